@@ -1,0 +1,51 @@
+"""Streaming cancellation of acoustic echo, mains hum and eye artefacts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from rtcancel.cancellers.echo import EchoCanceller
+    from rtcancel.cancellers.mains import MainsCanceller
+    from rtcancel.cancellers.ocular import OcularCanceller
+    from rtcancel.core.errors import InputError, RunError
+    from rtcancel.core.options import parameter
+    from rtcancel.filters.adaptive import AdaptiveFilter
+    from rtcancel.rules.base import Rule, state
+
+# Each name is imported on first use, so that `rtcancel --help` loads neither numpy nor numba.
+_HOMES = {
+    "AdaptiveFilter": "filters.adaptive",
+    "EchoCanceller": "cancellers.echo",
+    "InputError": "core.errors",
+    "MainsCanceller": "cancellers.mains",
+    "OcularCanceller": "cancellers.ocular",
+    "Rule": "rules.base",
+    "RunError": "core.errors",
+    "parameter": "core.options",
+    "state": "rules.base",
+}
+
+__all__ = [
+    "AdaptiveFilter",
+    "EchoCanceller",
+    "InputError",
+    "MainsCanceller",
+    "OcularCanceller",
+    "Rule",
+    "RunError",
+    "parameter",
+    "state",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rtcancel' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"rtcancel.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

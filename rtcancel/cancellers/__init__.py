@@ -1,0 +1,1 @@
+"""Cancellers for particular kinds of interference: echo, mains hum and eye artefacts."""

@@ -1,0 +1,1 @@
+"""The command line. Each command builds a pipeline and shows its result."""

@@ -1,0 +1,1 @@
+"""Sources and sinks. Nothing here knows an algorithm."""

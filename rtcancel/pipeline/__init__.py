@@ -1,0 +1,1 @@
+"""The configuration schema and the engine that runs it: source, stages, sinks."""
