@@ -1,0 +1,254 @@
+"""The stage contract: blocks of any size and type in, the same bits out, state that can be saved."""
+
+import ctypes
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from rtcancel.core.errors import InputError
+from rtcancel.core.program import ENTRY, Array, Frames, Program, Routine
+
+MAX_CHANNELS = 4096
+MAX_REFERENCES = 64
+CHUNK_FRAMES = 4096  # most frames in one kernel call
+CHUNK_VALUES = 1 << 16  # and most samples of all channels, so that the buffers stay in cache
+INT16_SCALE = 32768.0
+_INT16_LOW, _INT16_HIGH = np.array(-32768.0), np.array(32767.0)
+_EntryPoint = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * len(ENTRY.args))  # calls release the GIL
+
+
+class Layout(NamedTuple):
+    """What a stage learns from its first block."""
+
+    channels: int
+    references: int
+    precision: type  # np.float64 for float64 blocks, otherwise np.float32; a stage may fix its own
+
+
+class Stage(ABC):
+    """A streaming filter. One thread at a time may call `process`; any thread may read `metrics`."""
+
+    takes_reference: ClassVar[Literal["always", "optionally", "never"]] = "always"
+    _knows_full_scale: ClassVar[bool] = False  # if so, the kernel gets int16 scaled to 1.0, not as counts
+
+    frozen = False  # while true, the stage goes on cancelling but does not learn
+    _feeder: "_Feeder | None" = None
+
+    @abstractmethod
+    def _build(self, layout: Layout) -> Routine:
+        """The kernel and its initial state."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments as plain values. Saved state fits only equal settings."""
+
+    @property
+    def latency(self) -> int:
+        """Samples by which the output lags the input."""
+        return 0
+
+    @property
+    def lookahead(self) -> int:
+        """Samples from the start of a file that `prime` would like to see."""
+        return 0
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """Figures on the stream so far, as plain values. Empty before the first block."""
+        return {} if self._feeder is None else self._measure(self._feeder.program.state)
+
+    def _measure(self, state: Any) -> dict[str, Any]:
+        return {}
+
+    def diagnose(self) -> list[str]:
+        """What went wrong so far, if anything, in plain sentences."""
+        return [] if self._feeder is None else self._diagnose(self._feeder.program.state)
+
+    def _diagnose(self, state: Any) -> list[str]:
+        return []
+
+    def prime(self, primary: ArrayLike, reference: ArrayLike | None = None) -> None:
+        """Study the start of a recording before it is processed, so as to be settled from its first sample."""
+        checked = self._check(primary, reference)
+        self._prime(*(self._as_frames(signal) for signal in checked))
+
+    def _prime(self, primary: Frames, reference: Frames) -> None:  # noqa: B027
+        """Both are copies in the kernel's units. With no reference, the second has no columns."""
+
+    def process(self, primary: ArrayLike, reference: ArrayLike | None = None) -> Array:
+        """Clean one block of shape (samples,) or (samples, channels), in float32, float64 or int16.
+
+        The result has the shape and type of `primary`. The first block fixes the number of channels.
+        """
+        feeder = self._feeder
+        if feeder is not None and feeder.form == _form(primary, reference):
+            return feeder.run(primary, reference, self.frozen)
+        primary, reference = self._check(primary, reference)
+        feeder = self._bound()
+        out = np.empty(primary.shape, primary.dtype)
+        for start in range(0, len(primary), feeder.capacity):
+            part = slice(start, start + feeder.capacity)
+            pieces = primary[part], reference[part] if feeder.layout.references else None
+            if feeder.form != _form(*pieces):
+                feeder.fit(*pieces)
+            out[part] = feeder.run(*pieces, self.frozen)
+        return out
+
+    def prepare(self, channels: int = 1, references: int = 1, dtype: DTypeLike = np.float32) -> Program:
+        """Allocate and compile now rather than in the first `process`."""
+        if self._feeder is None:
+            self._check_counts(channels, references)
+            layout = Layout(channels, references, np.float64 if np.dtype(dtype) == np.float64 else np.float32)
+            self._feeder = _Feeder(Program(self._build(layout)), layout, self._knows_full_scale)
+        elif (layout := self._feeder.layout)[:2] != (channels, references):
+            raise InputError(
+                f"this {type(self).__name__} is set up for {layout.channels} channel(s) and "
+                f"{layout.references} reference(s), but got {channels} and {references}. "
+                "Keep the layout (samples, channels) the same, or make a new one."
+            )
+        return self._feeder.program
+
+    def reset(self) -> None:
+        """Forget the stream so far. The number of channels stays."""
+        if self._feeder is not None:
+            self._feeder.program.reset()
+
+    def get_state(self) -> dict[str, Array]:
+        """A copy of all that the stream has changed, as named arrays. Empty before the first block."""
+        if self._feeder is None:
+            return {}
+        channels, references, precision = self._feeder.layout
+        layout = np.array([channels, references, np.dtype(precision).itemsize])
+        return {"layout": layout} | {name: array.copy() for name, array in self._feeder.program.saved.items()}
+
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        """Go on from a `get_state` of a stage with the same settings."""
+        if not state:
+            self.reset()
+            return
+        channels, references, itemsize = map(int, state["layout"])
+        saved = self.prepare(channels, references, np.float64 if itemsize == 8 else np.float32).saved
+        for name in sorted({*saved, *state} - {"layout"}):
+            ours, theirs = saved.get(name), state.get(name)
+            if ours is None or theirs is None or (ours.shape, ours.dtype) != (theirs.shape, theirs.dtype):
+                raise InputError(f"the state does not fit this {type(self).__name__}: {name} differs.")
+        for name, array in saved.items():
+            array[...] = state[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_feeder": self.get_state()}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes, _feeder=None)
+        if attributes["_feeder"]:
+            self.set_state(attributes["_feeder"])
+
+    def _bound(self) -> "_Feeder":
+        assert self._feeder is not None
+        return self._feeder
+
+    @property
+    def _state(self) -> Any:
+        """The live state tree, or None before the first block."""
+        return None if self._feeder is None else self._feeder.program.state
+
+    def _as_frames(self, signal: Array) -> Frames:
+        frames = np.array(signal[:, None] if signal.ndim == 1 else signal, np.float64, order="C")
+        return frames / INT16_SCALE if self._knows_full_scale and signal.dtype == np.int16 else frames
+
+    def _check(self, primary: ArrayLike, reference: ArrayLike | None) -> tuple[Array, Array]:
+        primary = _as_signal(primary, "signal")
+        reference = np.empty((len(primary), 0)) if reference is None else _as_signal(reference, "reference")
+        if len(reference) != len(primary):
+            raise InputError(
+                f"the signal has {len(primary)} samples but the reference has {len(reference)}. "
+                "Pass blocks of equal length, shaped (samples,) or (samples, channels)."
+            )
+        channels, references = (1 if x.ndim == 1 else x.shape[1] for x in (primary, reference))
+        self.prepare(channels, references, primary.dtype)
+        return primary, reference
+
+    def _check_counts(self, channels: int, references: int) -> None:
+        name = type(self).__name__
+        if not 1 <= channels <= MAX_CHANNELS or references > MAX_REFERENCES:
+            raise InputError(
+                f"{name} takes 1 to {MAX_CHANNELS} channels and up to {MAX_REFERENCES} references, not "
+                f"{channels} and {references}. Is the array (channels, samples)? Transpose it."
+            )
+        if self.takes_reference == "always" and not references:
+            raise InputError(f"{name} needs a reference. Pass it as the second argument.")
+        if self.takes_reference == "never" and references:
+            raise InputError(f"{name} takes no reference. Pass the signal alone.")
+
+
+def _as_signal(signal: ArrayLike, role: str) -> Array:
+    try:
+        array = np.asarray(signal, np.float64 if isinstance(signal, list | tuple) else None)
+    except (TypeError, ValueError):
+        raise InputError(f"the {role} is not an array of numbers. Pass a NumPy array.") from None
+    if array.dtype.type not in (np.float32, np.float64, np.int16):
+        raise InputError(f"the {role} has type {array.dtype}. Convert it to float32, float64 or int16.")
+    if array.ndim not in (1, 2):
+        raise InputError(f"the {role} has shape {array.shape}. Pass (samples,) or (samples, channels).")
+    return array if array.dtype.isnative else array.astype(array.dtype.type)
+
+
+def _form(primary: Any, reference: Any) -> tuple[Any, ...]:
+    try:
+        if reference is None:
+            return primary.shape, primary.dtype
+        return primary.shape, primary.dtype, reference.shape, reference.dtype
+    except AttributeError:
+        return ()
+
+
+class _Feeder:
+    """Copies blocks through float64 buffers to the kernel. A block shaped like the last needs no checks."""
+
+    def __init__(self, program: Program, layout: Layout, knows_full_scale: bool) -> None:
+        self.program = program
+        self.layout = layout
+        self.capacity = min(CHUNK_FRAMES, CHUNK_VALUES // layout.channels)
+        self.form: tuple[Any, ...] | None = None
+        self._knows_full_scale = knows_full_scale
+        self._entry = _EntryPoint(program.entry)
+        widths = (layout.channels, layout.references, layout.channels)
+        self._buffers = [np.zeros((self.capacity, width)) for width in widths]
+        self._addresses = [buffer.ctypes.data for buffer in self._buffers]
+
+    def fit(self, primary: Array, reference: Array | None) -> None:
+        frames = len(primary)
+        self._primary = self._buffers[0][:frames].reshape(primary.shape)
+        self._reference = self._buffers[1][:frames].reshape(
+            (frames, 0) if reference is None else reference.shape
+        )
+        self._out = self._buffers[2][:frames].reshape(primary.shape)
+        self._type = primary.dtype
+        self._rounds = primary.dtype == np.int16
+        self._scaled = [
+            view
+            for view, signal in ((self._primary, primary), (self._reference, reference))
+            if self._knows_full_scale and signal is not None and signal.dtype == np.int16
+        ]
+        self._arguments = (self.program.table, *self._addresses, frames, *self.layout[:2])
+        self.form = _form(primary, reference)
+
+    def run(self, primary: Any, reference: Any, frozen: bool) -> Array:
+        self._primary[...] = primary
+        if reference is not None:
+            self._reference[...] = reference
+        for view in self._scaled:
+            view *= 1 / INT16_SCALE
+        self._entry(*self._arguments, frozen)
+        out = self._out
+        if self._rounds:
+            if self._knows_full_scale:
+                out *= INT16_SCALE
+            np.rint(out, out)
+            np.fmax(out, _INT16_LOW, out)
+            np.fmin(out, _INT16_HIGH, out)
+        return out.astype(self._type)

@@ -1,0 +1,1 @@
+"""Weight updates. An update's file is named after it."""

@@ -1,0 +1,148 @@
+"""Watches each channel of a filter: its level, how much is removed, its step, and whether it has diverged."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtcancel.core.native import inline
+from rtcancel.core.program import Array, records, unsaved
+from rtcancel.filters.base import Shape
+from rtcancel.filters.history import History, running_mean
+from rtcancel.rules.base import Signals
+
+BRIEF_WEIGHT = 1 / 64  # of each sample, in the powers that show divergence
+DIVERGED = 10.0  # error power over the primary's, with `normalize`: the filter now does plain harm
+DIVERGED_LITERAL = 1e8  # and without, where a paper's wildest transients must run their course
+ERROR_LIMIT = 100.0  # times the primary's RMS: the largest error that is learned from, with `normalize`
+WEAK_DB = 1.0  # a reduction below this is worth a word
+
+
+class Monitor(NamedTuple):
+    channels: Array  # one record each
+    steps: Array  # a ring of the latest steps, (shape.trace, channels)
+    clock: Array  # one record: frames so far
+    normalize: bool
+
+
+def make_monitor(shape: Shape, normalize: bool) -> Monitor:
+    channels = records(
+        shape.channels,
+        power=float,
+        power_weight=float,
+        error_power=float,
+        brief_primary=float,
+        brief_error=float,
+        primary_energy=float,
+        output_energy=float,
+        step=float,
+        resets=int,
+        gaps=int,
+    )
+    return Monitor(channels, unsaved(np.zeros((shape.trace, shape.channels))), records(frames=int), normalize)
+
+
+@inline
+def admit(monitor: Monitor, history: History, channel: int, primary: float) -> bool:
+    """Take in a primary sample. False for a gap, which goes to the output as it is and teaches nothing."""
+    watch = monitor.channels[channel]
+    if not abs(primary) <= history.largest:
+        watch.gaps += 1
+        return False
+    if abs(primary) * history.largest >= 1:  # the level holds through digital silence
+        watch.power_weight = history.memory * watch.power_weight + 1
+        watch.power = running_mean(watch.power, watch.power_weight, primary * primary)
+    return True
+
+
+@inline
+def diverged(monitor: Monitor, history: History, channel: int, primary: float, error: float) -> bool:
+    """Account for one sample. If true, the caller outputs the primary, and clears its weights and rule."""
+    watch = monitor.channels[channel]
+    floor = 1 / history.largest**2  # keeps the averages clear of denormals
+    watch.brief_primary += BRIEF_WEIGHT * (primary * primary + floor - watch.brief_primary)
+    watch.brief_error += BRIEF_WEIGHT * (error * error + floor - watch.brief_error)
+    limit = DIVERGED if monitor.normalize else DIVERGED_LITERAL
+    failed = not watch.brief_error <= limit * max(watch.brief_primary, watch.power)
+    if failed:
+        watch.resets += 1
+        watch.brief_error = watch.brief_primary
+        error = primary
+    watch.primary_energy += primary * primary
+    watch.output_energy += error * error
+    watch.error_power = max(
+        watch.error_power + (1 - history.memory) * (error * error - watch.error_power), floor
+    )
+    return failed
+
+
+@inline
+def primary_unit(monitor: Monitor, channel: int) -> float:
+    """What the rule's error and primary are divided by."""
+    power = monitor.channels[channel].power
+    return math.sqrt(power) if monitor.normalize and power > 0 else 1.0
+
+
+@inline
+def reference_unit_squared(monitor: Monitor, history: History) -> float:
+    """What the rule's regressor energy is divided by."""
+    power = history.running[0].power
+    return power if monitor.normalize and power > 0 else 1.0
+
+
+@inline
+def limited(monitor: Monitor, error: float, unit: float) -> float:
+    """The error to learn from: with `normalize`, a spike is cut down."""
+    return min(max(error, -ERROR_LIMIT * unit), ERROR_LIMIT * unit) if monitor.normalize else error
+
+
+@inline
+def signals(monitor: Monitor, history: History, primary: float, error: float, unit: float) -> Signals:
+    running = history.running[0]
+    scale, energy_scale = 1 / unit, 1 / reference_unit_squared(monitor, history)
+    return Signals(
+        error * scale, primary * scale, running.energy * energy_scale, running.power * energy_scale, unit
+    )
+
+
+@inline
+def note_step(monitor: Monitor, channel: int, step: float) -> None:
+    """Call once for each sample of each channel, with 0 where nothing was learned."""
+    monitor.channels[channel].step = step
+    monitor.steps[np.uintp(monitor.clock[0].frames & (len(monitor.steps) - 1)), channel] = step
+
+
+@inline
+def end_frame(monitor: Monitor) -> None:
+    monitor.clock[0].frames += 1
+
+
+def _ratio_db(before: float, after: float) -> float:
+    return float(10 * np.log10(before / after)) if before > 0 and 0 < after < math.inf else 0.0
+
+
+def measure(monitor: Monitor) -> dict[str, Any]:
+    channels = monitor.channels
+    steps = channels["step"]
+    return {
+        "reduction_db": _ratio_db(channels["primary_energy"].sum(), channels["output_energy"].sum()),
+        "recent_reduction_db": _ratio_db(channels["power"].sum(), channels["error_power"].sum()),
+        "step": float(np.where(np.isfinite(steps), steps, 0).mean()),
+        "resets": int(channels["resets"].sum()),
+        "gaps": int(channels["gaps"].sum()),
+    }
+
+
+def diagnose(monitor: Monitor) -> list[str]:
+    figures = measure(monitor)
+    notes = []
+    if figures["resets"]:
+        notes.append(
+            f"The filter diverged and was reset {figures['resets']} time(s). If that is often, lower the step."
+        )
+    if monitor.channels["primary_energy"].any() and figures["reduction_db"] < WEAK_DB:
+        notes.append(
+            "Little was removed. The reference may be unrelated to the signal, swapped with it, or ahead of it "
+            "by more than the filter's length."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Step-size rules, one short file each. A rule's file is named after it."""
