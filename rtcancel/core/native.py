@@ -39,7 +39,7 @@ def inline(function: Function) -> Function:
 
 
 def view(function: Function) -> Function:
-    """Like `inline`, for a helper that returns a slice of an array, which numba refuses without its runtime."""
+    """Like `inline`, for a helper that returns an array. Make it with `array_at`: a slice is slower."""
     register_jitable(forceinline=True, **OPTIONS | {"_nrt": True})(function)
     return function
 

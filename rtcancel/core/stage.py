@@ -72,7 +72,7 @@ class Stage(ABC):
         return []
 
     def prime(self, primary: ArrayLike, reference: ArrayLike | None = None) -> None:
-        """Study the start of a recording before it is processed, so as to be settled from its first sample."""
+        """Study the start of a recording before processing it, to be settled from its first sample."""
         checked = self._check(primary, reference)
         self._prime(*(self._as_frames(signal) for signal in checked))
 

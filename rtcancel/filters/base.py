@@ -72,8 +72,8 @@ class Update(Configurable, ABC):
     def build(self, shape: Shape, rule: Rule | None) -> Routine:
         if shape.length * shape.channels > MAX_WEIGHTS:
             raise InputError(
-                f"{shape.taps} taps, {shape.references} reference(s) and {shape.channels} channel(s) make more "
-                f"than {MAX_WEIGHTS} weights. Use fewer taps or channels."
+                f"{shape.taps} taps, {shape.references} reference(s) and {shape.channels} channel(s) "
+                f"make more than {MAX_WEIGHTS} weights. Use fewer taps or channels."
             )
         return self.fitted(shape.length, rule).routine(shape, rule)
 

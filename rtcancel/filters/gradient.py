@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtcancel.core.native import inline, kernel
+from rtcancel.core.native import array_at, inline, kernel, view
 from rtcancel.core.program import Array, Frames, Routine
 from rtcancel.filters.base import Shape
 from rtcancel.filters.history import History, make_history, push, regressor
@@ -73,6 +73,20 @@ def update_and_filter(weights: Array, gain: float, previous: Array, current: Arr
     return total
 
 
+@inline
+def _update_and_filter_mono(weights: Array, gain: float, previous: Array, newest: float) -> float:
+    """The same for one reference, where x(n) is x(n-1) moved along by one and need not be loaded again."""
+    total = weights.dtype.type(0)
+    current = newest
+    for tap in range(len(weights)):
+        older = previous[tap]
+        weight = weights[tap] + gain * older
+        weights[tap] = weight
+        total += weight * current
+        current = older
+    return total
+
+
 @kernel
 def _show_vectors(state: Gradient, channel: int, gain: float, unit: float) -> None:
     current = regressor(state.history, 0)
@@ -91,9 +105,11 @@ def _restart(state: Gradient, channel: int) -> None:
     restart_rule(state.rule, channel)
 
 
-@kernel
-def run_gradient(state: Gradient, primary: Frames, reference: Frames, out: Frames, frozen: bool) -> None:
-    history, monitor, rule = state.history, state.monitor, state.rule
+@inline
+def _run(
+    state: Gradient, history: History, primary: Frames, reference: Frames, out: Frames, frozen: bool
+) -> None:
+    monitor, rule = state.monitor, state.rule
     running = history.running[0]
     for frame in range(len(primary)):
         push(history, reference, frame)
@@ -109,9 +125,11 @@ def run_gradient(state: Gradient, primary: Frames, reference: Frames, out: Frame
             desired = primary[frame, channel]
             usable = admit(monitor, history, channel, desired)
             unit = primary_unit(monitor, channel)
-            error = desired - update_and_filter(
-                state.weights[channel], state.pending[channel], previous, current
-            )
+            weights, pending = state.weights[channel], state.pending[channel]
+            if history.width == 1:
+                error = desired - _update_and_filter_mono(weights, pending, previous, current[0])
+            else:
+                error = desired - update_and_filter(weights, pending, previous, current)
             step = gain = 0.0
             if not usable:
                 error = desired
@@ -128,3 +146,20 @@ def run_gradient(state: Gradient, primary: Frames, reference: Frames, out: Frame
             out[frame, channel] = error
             note_step(monitor, channel, step)
         end_frame(monitor)
+
+
+@view
+def _column(frames: Frames) -> Frames:
+    return array_at(np.intp(frames.ctypes.data), (len(frames), 1), np.float64)
+
+
+@kernel
+def run_gradient(state: Gradient, primary: Frames, reference: Frames, out: Frames, frozen: bool) -> None:
+    history = state.history
+    if primary.shape[1] == 1 and history.width == 1:
+        # The same code with both counts as constants, which is markedly faster on short filters.
+        samples, running, length, _, kept, memory, largest = history
+        mono = History(samples, running, length, 1, kept, memory, largest)
+        _run(state, mono, _column(primary), _column(reference), _column(out), frozen)
+    else:
+        _run(state, history, primary, reference, out, frozen)

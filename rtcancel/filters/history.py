@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtcancel.core.native import inline, kernel, view
+from rtcancel.core.native import array_at, inline, kernel, view
 from rtcancel.core.program import Array, Frames, records
 from rtcancel.filters.base import Shape
 
@@ -13,6 +13,7 @@ LEVEL_SAMPLES = 1000  # shortest memory of a running power
 LEVEL_LENGTHS = 8  # and its memory in filter lengths, so that x'x still varies about it
 LEVEL_JUMP = 1e6  # most that one sample counts for, relative to the running power, so a spike soon fades
 ENERGY_DROP = 1e-4  # a running x'x this far below its peak has lost digits, and is summed afresh
+ONSET_JUMP = 100.0  # a sample this far over the running power starts an onset, which lasts one history
 HOLD_PER_GAP = 16  # samples of learning skipped for each missing one, up to the length of the history
 
 
@@ -33,7 +34,7 @@ def make_history(shape: Shape, extra_frames: int = 1) -> History:
     depth = shape.taps + extra_frames
     frames = depth + max(depth, SLACK)
     running = records(
-        position=int, hold=int, energy=float, peak_energy=float, power=float, power_weight=float
+        position=int, hold=int, onset=int, energy=float, peak_energy=float, power=float, power_weight=float
     )
     running["position"] = (frames - depth) * shape.references
     return History(
@@ -50,8 +51,8 @@ def make_history(shape: Shape, extra_frames: int = 1) -> History:
 @view
 def regressor(history: History, age: int) -> Array:
     """x(n - age)."""
-    start = history.running[0].position + age * history.width
-    return history.samples[start : start + history.length]
+    samples, start = history.samples, history.running[0].position + age * history.width
+    return array_at(np.intp(samples.ctypes.data) + start * samples.itemsize, (history.length,), samples.dtype)
 
 
 @inline
@@ -80,7 +81,7 @@ def _slide(history: History) -> None:
 
 @inline
 def push(history: History, reference: Frames, frame: int) -> None:
-    """Take in one frame. A missing sample counts as zero, and `hold` stays above zero for a while after it."""
+    """Take in one frame. A missing sample counts as zero, and keeps `hold` above zero for a while."""
     running = history.running[0]
     if running.position < history.width:
         _slide(history)
@@ -95,9 +96,12 @@ def push(history: History, reference: Frames, frame: int) -> None:
             value = 0.0
         elif abs(value) * history.largest < 1:
             value = 0.0
-        history.samples[np.uintp(position + column)] = value
-        entering += np.float64(history.samples[np.uintp(position + column)]) ** 2
+        stored = history.samples.dtype.type(value)
+        history.samples[np.uintp(position + column)] = stored
+        entering += np.float64(stored) ** 2
         leaving += np.float64(history.samples[np.uintp(position + history.length + column)]) ** 2
+    rises = entering > ONSET_JUMP * history.width * running.power
+    running.onset = history.kept if rises else max(running.onset - history.width, 0)
     running.energy += entering - leaving
     running.peak_energy = max(running.peak_energy, running.energy, leaving)
     if running.energy < ENERGY_DROP * running.peak_energy:

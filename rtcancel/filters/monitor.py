@@ -13,7 +13,8 @@ from rtcancel.rules.base import Signals
 
 BRIEF_WEIGHT = 1 / 64  # of each sample, in the powers that show divergence
 DIVERGED = 10.0  # error power over the primary's, with `normalize`: the filter now does plain harm
-DIVERGED_LITERAL = 1e8  # and without, where a paper's wildest transients must run their course
+DIVERGED_AT_ONSET = 2.0  # and just after the reference has risen from near silence
+DIVERGED_LITERAL = 1e8  # without `normalize`, where a paper's wildest transients must run their course
 ERROR_LIMIT = 100.0  # times the primary's RMS: the largest error that is learned from, with `normalize`
 WEAK_DB = 1.0  # a reduction below this is worth a word
 
@@ -62,10 +63,12 @@ def diverged(monitor: Monitor, history: History, channel: int, primary: float, e
     floor = 1 / history.largest**2  # keeps the averages clear of denormals
     watch.brief_primary += BRIEF_WEIGHT * (primary * primary + floor - watch.brief_primary)
     watch.brief_error += BRIEF_WEIGHT * (error * error + floor - watch.brief_error)
-    limit = DIVERGED if monitor.normalize else DIVERGED_LITERAL
+    # Before the reference starts, the weights fit noise to noise, and can be huge. Dropping them is routine.
+    onset = monitor.normalize and history.running[0].onset > 0
+    limit = DIVERGED_AT_ONSET if onset else DIVERGED if monitor.normalize else DIVERGED_LITERAL
     failed = not watch.brief_error <= limit * max(watch.brief_primary, watch.power)
     if failed:
-        watch.resets += 1
+        watch.resets += not onset
         watch.brief_error = watch.brief_primary
         error = primary
     watch.primary_energy += primary * primary
@@ -138,11 +141,11 @@ def diagnose(monitor: Monitor) -> list[str]:
     notes = []
     if figures["resets"]:
         notes.append(
-            f"The filter diverged and was reset {figures['resets']} time(s). If that is often, lower the step."
+            f"The filter diverged and was reset {figures['resets']} time(s). If often, lower the step."
         )
     if monitor.channels["primary_energy"].any() and figures["reduction_db"] < WEAK_DB:
         notes.append(
-            "Little was removed. The reference may be unrelated to the signal, swapped with it, or ahead of it "
-            "by more than the filter's length."
+            "Little was removed. The reference may be unrelated to the signal, swapped with it, or ahead "
+            "of it by more than the filter's length."
         )
     return notes
