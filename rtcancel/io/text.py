@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import unicodedata
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -16,6 +17,10 @@ MARKS = (  # UTF-32 first, as its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+SPELLINGS = str.maketrans(
+    {"\u00b5": "u", "\u03bc": "u", "\u00b0": "deg", "\u03a9": "Ohm", "\u2126": "Ohm", "\u00df": "ss"}
+    | dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-")
 )
 
 
@@ -120,3 +125,14 @@ def read_text(path: Path, limit_bytes: int, encoding: str | None = None) -> str:
 def one_line(text: str) -> str:
     """Text that cannot break out of a line or a field: control characters become spaces."""
     return "".join(c if c.isprintable() else " " for c in text).strip()
+
+
+def plain_ascii(text: str) -> str:
+    """One line of ASCII, for headers that allow nothing else: "µV" becomes "uV", and "é" "e"."""
+    parts = unicodedata.normalize("NFKD", one_line(text).translate(SPELLINGS))
+    return "".join(c if c.isascii() else "_" for c in parts if not unicodedata.combining(c))
+
+
+def short_number(value: float) -> str:
+    """The shortest text that reads back as `value`."""
+    return repr(float(value)).removesuffix(".0")

@@ -1,0 +1,74 @@
+"""Writing EDF and BDF."""
+
+from pathlib import Path
+
+import numpy as np
+
+from rtcancel.core.errors import RunError
+from rtcancel.io.base import Block, Header, Outcome, Samples, Sink, Source
+from rtcancel.io.digital import Integers, digitize
+from rtcancel.io.edf.convert import ConvertingSink
+from rtcancel.io.edf.header import storage_range
+from rtcancel.io.edf.source import EdfSource
+from rtcancel.io.frames import FrameQueue
+from rtcancel.io.staging import Staging
+from rtcancel.io.switch import SwitchingSink, append
+
+
+class CopyingSink(Sink):
+    """Writes the source's own header and data records, with only the samples replaced."""
+
+    def __init__(self, temporary: Path, source: EdfSource) -> None:
+        self._temporary = temporary
+        self._source = source
+        self._layout = layout = source.layout
+        self._scales = [layout.scale(index) for index in layout.ordinary]
+        self._queue = FrameQueue([int(layout.signals[index].samples) for index in layout.ordinary])
+        self._written = self._clipped = self._missing = 0
+        temporary.write_bytes(layout.to_bytes())
+
+    def write(self, block: Block) -> None:
+        self._queue.push(block.signals)
+        if not (count := min(self._queue.frames, self._layout.records - self._written)):
+            return
+        records = self._layout.decode(self._source.read_records(self._written, count)).copy()
+        for place, signal in enumerate(self._queue.pop(count)):
+            self._replace(records[:, self._layout.spans[self._layout.ordinary[place]]], signal, place)
+        append(self._temporary, self._layout.encode(records))
+        self._written += count
+
+    def finish(self) -> Outcome:
+        if self._written < self._layout.records or self._queue.complete() or self._queue.frames:
+            raise RunError(f"the samples for {self._temporary.name} are not as many as its header announced.")
+        notes = [f"EDF cannot mark missing samples, so {self._missing} are written as zero."]
+        return Outcome(self._clipped, notes if self._missing else [])
+
+    def _replace(self, stored: Integers, signal: Samples, place: int) -> None:
+        """The declared range holds, except where the source was already outside it."""
+        scale = self._scales[place]
+        digital, clipped, missing = digitize(signal, scale)
+        if clipped:
+            outside = ((stored < scale.low) | (stored > scale.high)).reshape(-1)
+            low, high = storage_range(self._layout.bdf)
+            wide = digitize(signal[outside], scale._replace(low=low, high=high))
+            digital[outside] = wide.values
+            clipped += wide.clipped - digitize(signal[outside], scale).clipped
+        stored[:] = np.reshape(digital, stored.shape)
+        self._clipped += clipped
+        self._missing += missing
+
+
+class EdfSink(SwitchingSink):
+    """BDF if the name ends in .bdf, and EDF otherwise."""
+
+    def __init__(self, path: Path, header: Header, source: Source, staging: Staging) -> None:
+        bdf = path.suffix.lower() == ".bdf"
+        temporary = staging.reserve(path)
+        if (
+            isinstance(source, EdfSource)
+            and source.layout.bdf == bdf
+            and header.channels == source.header.channels
+        ):
+            self.chosen = CopyingSink(temporary, source)
+        else:
+            self.chosen = ConvertingSink(temporary, header, source, bdf=bdf)

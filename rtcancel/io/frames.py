@@ -1,0 +1,167 @@
+"""Regrouping blocks for sinks: into whole frames, across gaps, and onto one rate."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from rtcancel.core.errors import InputError, listing
+from rtcancel.io.base import BLOCK_VALUES, MAX_RATE, Block, Channel, Samples
+
+MIN_RATE = 1e-8  # Hz: less than one sample a year
+MAX_FRAME_VALUES = 1 << 22  # samples of all channels in one frame
+MAX_FILLED_VALUES = 2_000_000_000  # missing samples of all channels that may stand in for gaps
+RATE_TOLERANCE = 1e-12  # relative; rates are quotients of short decimals, so only rounding separates them
+
+
+class Frame(NamedTuple):
+    """The shortest stretch of time that holds a whole number of samples of every channel."""
+
+    rate: float  # frames a second
+    sizes: list[int]  # samples of each channel
+
+
+def rates_text(channels: Sequence[Channel]) -> str:
+    return listing(f"{rate:g}" for rate in sorted({channel.rate for channel in channels})) + " Hz"
+
+
+def common_frame(channels: Sequence[Channel]) -> Frame:
+    fastest = max(channel.rate for channel in channels)
+    ratios = [Fraction(channel.rate / fastest).limit_denominator(MAX_FRAME_VALUES) for channel in channels]
+    longest = math.lcm(*(ratio.denominator for ratio in ratios))
+    sizes = [int(ratio * longest) for ratio in ratios]
+    if sum(sizes) > MAX_FRAME_VALUES or not all(
+        math.isclose(ratio * fastest, channel.rate, rel_tol=RATE_TOLERANCE)
+        for ratio, channel in zip(ratios, channels, strict=True)
+    ):
+        raise InputError(
+            f"channels at {rates_text(channels)} share no frame of practical length. Resample to one rate."
+        )
+    return Frame(min(channel.rate for channel in channels) / min(sizes), sizes)
+
+
+def checked_rate(rate: float) -> float:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"the sampling rate is {rate:g} Hz. Give one above 0 and up to {MAX_RATE:,.0f}.")
+    return float(rate)
+
+
+class FrameQueue:
+    """Takes any lengths of each channel, and gives them back in whole frames."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        self._sizes = list(sizes)
+        self._pieces: list[deque[Samples]] = [deque() for _ in sizes]
+        self._held = [0] * len(sizes)
+
+    @property
+    def frames(self) -> int:
+        return min(held // size for held, size in zip(self._held, self._sizes, strict=True))
+
+    def push(self, signals: Sequence[Samples]) -> None:
+        for index, signal in enumerate(signals):
+            if len(signal):
+                self._pieces[index].append(np.array(signal, np.float64))  # the caller may reuse its array
+                self._held[index] += len(signal)
+
+    def pop(self, frames: int) -> list[Samples]:
+        return [self._take(index, frames * size) for index, size in enumerate(self._sizes)]
+
+    def complete(self, *, repeat_last: bool = False) -> int:
+        """Lengthen the channels to the same whole number of frames. Returns the most added to any."""
+        frames = max(-(-held // size) for held, size in zip(self._held, self._sizes, strict=True))
+        short = [frames * size - held for held, size in zip(self._held, self._sizes, strict=True)]
+        values = [pieces[-1][-1] if repeat_last and pieces else np.nan for pieces in self._pieces]
+        self.push([np.full(count, value) for count, value in zip(short, values, strict=True)])
+        return max(short)
+
+    def _take(self, index: int, count: int) -> Samples:
+        pieces, taken = self._pieces[index], []
+        self._held[index] -= count
+        while count:
+            piece = pieces.popleft()
+            if len(piece) > count:
+                pieces.appendleft(piece[count:])
+            taken.append(piece[:count])
+            count -= len(taken[-1])
+        return taken[0] if len(taken) == 1 else np.concatenate(taken or [np.empty(0)])
+
+
+class GapFiller:
+    """Makes a discontinuous recording continuous, with NaN where nothing was recorded."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._rates = [channel.rate for channel in channels]
+        self._written = [0] * len(channels)
+        self._filled = 0.0  # seconds
+        self._overlaps = 0
+
+    def fill(self, block: Block) -> Iterator[list[Samples]]:
+        """The gap before `block`, if there is one, and then its own signals."""
+        if block.onset is not None:
+            yield from self._gap(block.onset)
+        self._written = [count + len(x) for count, x in zip(self._written, block.signals, strict=True)]
+        yield block.signals
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self._filled:
+            notes.append(f"Pauses of {self._filled:g} s in all are filled with missing samples.")
+        if self._overlaps:
+            notes.append(
+                f"Segments that start before the last one ends ({self._overlaps}) follow it instead."
+            )
+        return notes
+
+    def _gap(self, onset: float) -> Iterator[list[Samples]]:
+        seconds = onset - self._written[0] / self._rates[0]
+        if (self._filled + seconds) * sum(self._rates) > MAX_FILLED_VALUES:
+            raise InputError(
+                f"the recording pauses for {seconds:g} s, and this format would have to fill in over "
+                f"{MAX_FILLED_VALUES:,} missing samples. Write .edf or .bdf, which can skip it."
+            )
+        counts = [round(onset * rate) - done for rate, done in zip(self._rates, self._written, strict=True)]
+        self._overlaps += max(counts) < 0
+        counts = [max(0, count) for count in counts]
+        self._filled += seconds if any(counts) else 0
+        self._written = [done + count for done, count in zip(self._written, counts, strict=True)]
+        parts = -(-sum(counts) // BLOCK_VALUES)
+        for part in range(parts):
+            yield [np.full(count * (part + 1) // parts - count * part // parts, np.nan) for count in counts]
+
+
+class RowMaker:
+    """Makes rows at the fastest channel's rate. A slower channel's sample is repeated until its next one."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self._channels = channels
+        self._sizes = common_frame(channels).sizes
+        self._queue = FrameQueue(self._sizes)
+        self.rate = max(channel.rate for channel in channels)
+
+    def rows(self, signals: Sequence[Samples]) -> Iterator[Samples]:
+        """Arrays of shape (rows, channels), for as much as every channel has reached."""
+        self._queue.push(signals)
+        longest = max(self._sizes)
+        step = max(1, BLOCK_VALUES // (longest * len(self._sizes)))
+        while frames := min(step, self._queue.frames):
+            rows = np.empty((frames * longest, len(self._sizes)))
+            for index, (signal, size) in enumerate(zip(self._queue.pop(frames), self._sizes, strict=True)):
+                rows[:, index] = signal if size == longest else signal[np.arange(len(rows)) * size // longest]
+            yield rows
+
+    def flush(self) -> Iterator[Samples]:
+        """The last rows of a segment, with NaN for the channels that end early."""
+        self._queue.complete()
+        return self.rows([])
+
+    def notes(self) -> list[str]:
+        slow = [channel.name for channel in self._channels if channel.rate != self.rate]
+        if not slow:
+            return []
+        return [
+            f"This format has one rate, so samples of {listing(slow)} are repeated to reach {self.rate:g} Hz."
+        ]
