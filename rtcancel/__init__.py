@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from rtcancel.api import run
     from rtcancel.cancellers.echo import EchoCanceller
     from rtcancel.cancellers.mains import MainsCanceller
     from rtcancel.cancellers.ocular import OcularCanceller
@@ -24,6 +25,7 @@ _HOMES = {
     "Rule": "rules.base",
     "RunError": "core.errors",
     "parameter": "core.options",
+    "run": "api",
     "state": "rules.base",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "Rule",
     "RunError",
     "parameter",
+    "run",
     "state",
 ]
 

@@ -1,0 +1,73 @@
+"""The `rtcancel` command: its subcommands, and how errors become messages and exit statuses."""
+
+import contextlib
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from rtcancel import __version__
+from rtcancel.cli import algorithms, clean, pipelines
+from rtcancel.cli.terminal import say
+from rtcancel.core.errors import InputError, RunError
+
+COMMANDS = {
+    "Clean a recording": [clean.echo, clean.mains, clean.eog, clean.filter, clean.convert],
+    "Pipelines": [pipelines.run, pipelines.check, pipelines.schema],
+    "Algorithms": [algorithms.algorithms],
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for panel, functions in COMMANDS.items():
+    for function in functions:
+        app.command(rich_help_panel=panel)(function)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtcancel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Remove acoustic echo, mains hum and eye artefacts, live or from files. Start with: rtcancel demo"""
+
+
+def main() -> None:
+    # As an exception, SIGTERM lets a run delete its unfinished outputs.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        try:
+            app(prog_name="rtcancel")
+        finally:
+            sys.stdout.flush()
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory. Close other programs, or use fewer taps or channels.", 1)
+    except OSError as error:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or exiting would flush and fail again
+        _fail(f"{error.strerror or error}: {error.filename or 'standard output'}.", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    say(f"rtcancel: {message}")
+    sys.exit(status)

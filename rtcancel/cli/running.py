@@ -1,0 +1,86 @@
+"""Running a pipeline for a command: progress, then the summary."""
+
+import json
+import sys
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+
+from rtcancel.api import run_config
+from rtcancel.cli.terminal import printable, say
+from rtcancel.core.errors import listing
+from rtcancel.core.native import on_first_compile
+from rtcancel.io.base import Samples, Source
+from rtcancel.io.staging import Staging
+from rtcancel.pipeline.config import Config
+from rtcancel.pipeline.engine import Observer
+from rtcancel.pipeline.plan import Plan
+from rtcancel.pipeline.summary import Summary, describe_stage
+
+
+def announcing_compiles() -> AbstractContextManager[None]:
+    return on_first_compile(lambda: say("Compiling. Built-in code is kept, so later runs start faster."))
+
+
+def progress_bar() -> Progress:
+    """A bar that shows only on a terminal, and leaves nothing behind."""
+    columns = (BarColumn(), TaskProgressColumn(), TimeRemainingColumn())
+    return Progress(
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
+
+
+class _Advance(Observer):
+    def __init__(self, bar: Progress) -> None:
+        self._bar = bar
+
+    def start(self, seconds: float | None, source: Source, plan: Plan, staging: Staging) -> None:
+        self._task = self._bar.add_task("", total=seconds)
+
+    def read(self, signals: list[Samples], seconds: float) -> None:
+        self._bar.update(self._task, completed=seconds)
+
+
+def execute(config: Config, *, force: bool, as_json: bool, print_config: bool) -> None:
+    if print_config:
+        print(config.to_yaml(), end="")
+        return
+    summary = run_with_progress(config, force=force)
+    if as_json:
+        show_json(summary)
+    else:
+        show_summary(summary)
+
+
+def run_with_progress(config: Config, *, force: bool) -> Summary:
+    with announcing_compiles(), progress_bar() as bar:
+        return run_config(config, force=force, observers=[_Advance(bar)])
+
+
+def show_json(result: Any) -> None:
+    print(json.dumps(result, indent=2, allow_nan=False))
+
+
+def short_path(path: str) -> str:
+    """A path from the current folder, where it lies under that."""
+    return str(Path(path).relative_to(Path.cwd())) if Path(path).is_relative_to(Path.cwd()) else path
+
+
+def show_summary(summary: Summary) -> None:
+    lines = [describe_stage(stage) for stage in summary["stages"]]
+    if summary["stages"] and summary["copied"]:
+        lines.append(f"Copied unchanged: {listing(summary['copied'])}.")
+    lines += [f"Note: {note}" for note in summary["notes"]]
+    written = [short_path(path) for path in [*summary["outputs"], summary["report"]] if path]
+    lines.append(
+        f"{'Wrote ' + ', '.join(written) if written else 'Done'} "
+        f"({summary['seconds']:.1f} s of signal in {summary['elapsed_seconds']:.1f} s)."
+    )
+    print(printable("\n".join(lines)))

@@ -1,0 +1,216 @@
+"""Audio files, through libsndfile. Samples are scaled so that full scale is 1.0."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+from rtcancel.core.errors import InputError, RunError
+from rtcancel.io.base import (
+    BLOCK_VALUES,
+    Block,
+    Channel,
+    Header,
+    Outcome,
+    Quantization,
+    ReadOptions,
+    Samples,
+    Sink,
+    Source,
+)
+from rtcancel.io.frames import GapFiller, RowMaker, rates_text
+from rtcancel.io.notes import add_note, left_out, unused_rate
+from rtcancel.io.staging import Staging
+from rtcancel.io.text import open_input
+
+CONTAINERS = {
+    ".wav": "WAV",
+    ".rf64": "RF64",
+    ".w64": "W64",
+    ".flac": "FLAC",
+    ".ogg": "OGG",
+    ".opus": "OGG",
+    ".mp3": "MP3",
+    ".aif": "AIFF",
+    ".aiff": "AIFF",
+    ".caf": "CAF",
+}
+BITS = {"PCM_S8": 8, "PCM_U8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+FLOATS = ("FLOAT", "DOUBLE")
+# Besides those, the encodings that are kept. The others work in blocks, and would pad the length.
+EXACT_LENGTH = ("ULAW", "ALAW", "VORBIS", "OPUS")
+WAV_LIMIT_BYTES = (1 << 32) - (1 << 20)  # what a WAV header can count, less room for the header itself
+WRITE_FRAMES = 1 << 14  # the Vorbis encoder overflows the stack on much longer writes
+UNKNOWN_LENGTH = 1 << 62  # libsndfile reports at least this many frames when it cannot tell
+
+
+class Encoding(NamedTuple):
+    """An audio source's `origin`."""
+
+    container: str
+    subtype: str
+    tags: dict[str, str]
+
+
+class _Reader(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Otherwise soundfile seeks after each read, which garbles MP3."""
+        return False
+
+
+class AudioSource(Source):
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self.files = [path]
+        with self._open() as file:
+            rate, frames, count, log = file.samplerate, file.frames, file.channels, file.extra_info
+            encoding = Encoding(file.format, file.subtype, file.copy_metadata())
+        if not frames:
+            raise InputError(
+                f"{path} holds no samples. If a recorder was cut off, it never finished the file."
+            )
+        bits = BITS.get(encoding.subtype)
+        scale = Quantization(2.0 ** (bits - 1), 0, -(1 << bits - 1), (1 << bits - 1) - 1) if bits else None
+        self._frames = frames if frames < UNKNOWN_LENGTH else None
+        channels = tuple(Channel(str(n + 1), float(rate), "", self._frames, scale) for n in range(count))
+        self.header = Header(channels, is_audio=True, origin=encoding)
+        self.notes = unused_rate(channels, options)
+        if re.search(r"^\s*(data|SSND) *: \d+ \(should be \d+\)", log, re.MULTILINE):
+            self.notes.append(f"{path} is shorter than its header says. Its {frames / rate:.2f} s are used.")
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        path = self.files[0]
+        with open_input(path) as raw:
+            if not path.stat().st_size:
+                raise InputError(f"{path} is empty. Record or copy it again.")
+            try:
+                with _Reader(raw.fileno(), closefd=False) as file:
+                    yield file
+            except soundfile.LibsndfileError as error:
+                raise InputError(
+                    f"{path} is damaged, or is not audio that can be read ({error.error_string.rstrip('.')}). "
+                    "Convert it to WAV or FLAC, for instance with ffmpeg."
+                ) from None
+
+    def blocks(self) -> Iterator[Block]:
+        path, count = self.files[0], 0
+        with self._open() as file:
+            while len(rows := file.read(max(1, BLOCK_VALUES // file.channels), always_2d=True)):
+                count += len(rows)
+                if missing := not np.isfinite(rows).all():
+                    add_note(self.notes, f"{path} holds NaN or infinite samples. They are treated as gaps.")
+                yield Block(list((np.where(np.isfinite(rows), rows, np.nan) if missing else rows).T))
+        if not count:
+            raise InputError(f"{path} holds no samples that can be decoded. Record or copy it again.")
+        if count < (self._frames or 0):
+            add_note(self.notes, f"{path} ends early, after {count / self.header.channels[0].rate:.2f} s.")
+
+
+def choose_encoding(path: Path, header: Header) -> Encoding:
+    """The container that the name asks for, with the source's sample format where it can hold that."""
+    suffix = path.suffix.lower()
+    container = CONTAINERS[suffix]
+    origin = header.origin if isinstance(header.origin, Encoding) else Encoding("", "FLOAT", {})
+    wanted = [origin.subtype] if origin.subtype in (*BITS, *FLOATS, *EXACT_LENGTH) else []
+    wanted += ["PCM_24"] if origin.subtype in ("PCM_32", *FLOATS) else ["PCM_16"]
+    usable = (kind for kind in wanted if soundfile.check_format(container, kind))
+    subtype = "OPUS" if suffix == ".opus" else next(usable, soundfile.default_subtype(container))
+    if container == "WAV":
+        length = header.channels[0].length or math.inf
+        width = BITS.get(subtype, 64 if subtype == "DOUBLE" else 32) // 8
+        large = length * len(header.channels) * width > WAV_LIMIT_BYTES
+        if large and (length < math.inf or origin.container):
+            container = "RF64"
+        elif origin.container in ("RF64", "WAVEX"):
+            container = origin.container
+    return Encoding(container, subtype, origin.tags)
+
+
+class AudioSink(Sink):
+    def __init__(self, path: Path, header: Header, source: Source, staging: Staging) -> None:
+        rate = header.channels[0].rate
+        if any(channel.rate != rate for channel in header.channels) or rate != round(rate):
+            raise InputError(
+                f"{path}: audio needs one whole-number rate, and the channels are at "
+                f"{rates_text(header.channels)}. Resample them, or write .edf or .hea."
+            )
+        self._path = path
+        self._encoding = container, subtype, tags = choose_encoding(path, header)
+        self._rows, self._gaps = RowMaker(header.channels), GapFiller(header.channels)
+        self._outcome = Outcome()
+        if not header.is_audio:
+            self._outcome.notes = left_out("audio", header, source, ["the channel names and units"])
+        elif isinstance(header.origin, Encoding) and header.origin.subtype != subtype:
+            self._outcome.notes = [f"{path} is written as {subtype}; the input is {header.origin.subtype}."]
+        try:
+            self._file = soundfile.SoundFile(
+                staging.reserve(path), "w", round(rate), len(header.channels), subtype, format=container
+            )
+        except soundfile.LibsndfileError as error:
+            raise InputError(
+                f"cannot write {path} as {container} with {len(header.channels)} channel(s) at {rate:g} Hz "
+                f"({error.error_string.rstrip('.')}). Check the disk, or write .wav."
+            ) from None
+        for name, text in tags.items():
+            with contextlib.suppress(soundfile.LibsndfileError):  # not every container has every tag
+                setattr(self._file, name, text)
+
+    def write(self, block: Block) -> None:
+        for signals in self._gaps.fill(block):
+            self._put(self._rows.rows(signals))
+
+    def finish(self) -> Outcome:
+        self._put(self._rows.flush())
+        frames = self._file.frames
+        with self._writing():
+            self._file.close()
+            # Encoders write their last frames on closing, and say nothing if that fails.
+            if self._encoding.container in ("FLAC", "OGG", "MP3") and frames:
+                with soundfile.SoundFile(self._file.name) as written:
+                    written.seek(frames - 1)
+                    if not len(written.read(1)):
+                        raise self._failure()
+        self._outcome.notes += self._gaps.notes()
+        return self._outcome
+
+    def close(self) -> None:
+        with contextlib.suppress(soundfile.LibsndfileError):
+            self._file.close()
+
+    def _put(self, batches: Iterator[Samples]) -> None:
+        for rows in batches:
+            encoded = self._encode(rows)
+            with self._writing():
+                for start in range(0, len(encoded), WRITE_FRAMES):
+                    self._file.write(encoded[start : start + WRITE_FRAMES])
+
+    def _encode(self, rows: Samples) -> np.ndarray:
+        """Round and clip here, since libsndfile would do it without counting."""
+        if self._encoding.subtype in FLOATS:
+            return rows
+        if (missing := np.isnan(rows)).any():
+            add_note(self._outcome.notes, f"{self._path} cannot mark gaps, so they are written as silence.")
+            rows = np.where(missing, 0.0, rows)
+        bits = BITS.get(self._encoding.subtype)
+        if bits is None:
+            self._outcome.clipped += int(np.count_nonzero(np.abs(rows) > 1))
+            return np.clip(rows, -1, 1)
+        full = 2.0 ** (bits - 1)
+        steps = np.rint(rows * full)
+        self._outcome.clipped += int(np.count_nonzero((steps < -full) | (steps >= full)))
+        return np.clip(steps, -full, full - 1).astype(np.int32) << (32 - bits)
+
+    def _failure(self) -> RunError:
+        return RunError(f"writing {self._path} failed. Is the disk full? Free some space and run again.")
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (soundfile.LibsndfileError, AssertionError):  # soundfile asserts on a short write
+            raise self._failure() from None
