@@ -1,0 +1,89 @@
+"""Telling a table's delimiter and decimal mark from its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rtcancel.core.errors import InputError, quote
+from rtcancel.io.table.cells import SPACES, content, is_comment, is_number, number, split
+
+PROBED_ROWS = 200
+PROBED_CHARACTERS = 1 << 18
+ONE_COLUMN = ";"  # the delimiter of a table that has none: no number holds it
+DECLARED = re.compile(r'"?sep=([^\w"\r\n.+-])"?\s*', re.IGNORECASE)  # Excel's first line
+EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal mark, or thousands
+ONE_DECIMAL_COMMA = re.compile(r"\s*[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?\s*")
+NOT_TWO_INTEGERS = re.compile(r"-0,|,0\d|,\d+[eE]")
+
+
+def probes(rows: Sequence[str]) -> list[str]:
+    """Some rows that have digits, from all over, so that most of them are data."""
+    rows = [row for row in rows if re.search(r"\d", row) and not is_comment(row)]
+    step = max(len(rows) // PROBED_ROWS, sum(map(len, rows)) // PROBED_CHARACTERS) | 1
+    return rows[::-step][::-1]
+
+
+def usual_width(table: Iterable[Sequence[str]]) -> int:
+    """The most frequent number of cells, and of equally frequent ones the latest."""
+    return Counter(reversed([len(cells) for cells in table])).most_common(1)[0][0]
+
+
+def separates(delimiter: str, rows: list[str], *, only_numbers: bool = False) -> bool:
+    table = [[content(cell) for cell in split(row, delimiter)] for row in rows]
+    test = all if only_numbers else any
+    fitting = [cells for cells in table if len(cells) > 1 and test(map(is_number, cells))]
+    if delimiter in "\t " and not any(any(cells[1:]) for cells in fitting):
+        return False  # only padding at the line's end
+    return 2 * sum(not cells[0].endswith((",", ";")) for cells in fitting) >= len(rows)
+
+
+def is_one_column(lines: Sequence[str], rows: list[str], decimal: str | None) -> bool:
+    """Whether rows such as "1,5" are one number each, rather than two."""
+    numbers = [row for row in rows if ONE_DECIMAL_COMMA.fullmatch(row)]
+    if decimal == "." or 2 * len(numbers) <= len(rows):
+        return False
+    headings = [
+        line for line in lines[:PROBED_ROWS] if re.match(r"\W*[^\W\d]", line) and not is_comment(line)
+    ]
+    if headings and any("," in line for line in headings):
+        return False
+    return bool(decimal or headings) or any(NOT_TWO_INTEGERS.search(row) for row in numbers)
+
+
+def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
+    if lines and (declared := DECLARED.fullmatch(lines[0])):
+        return declared[1]
+    if not (rows := probes(lines)):
+        return ONE_COLUMN
+    for delimiter in "\t;|":
+        if separates(delimiter, rows):
+            return delimiter
+    if separates(SPACES, rows, only_numbers=True):
+        return SPACES
+    if separates(",", rows):
+        return ONE_COLUMN if is_one_column(lines, rows, decimal) else ","
+    return SPACES if separates(SPACES, rows) else ONE_COLUMN
+
+
+def find_decimal(path: Path, cells: Iterable[str], delimiter: str) -> str:
+    """The decimal mark that most of the cells need, where only one of the two can be meant."""
+    votes: Counter[str] = Counter()
+    doubtful: dict[str, str] = {}
+    has_integers = False
+    for cell in cells:
+        if EITHER.fullmatch(cell):
+            doubtful.setdefault(cell[-4], cell)
+        elif len(marks := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
+            votes[marks[0]] += 1
+        else:
+            has_integers |= cell.isdigit()
+    if votes:
+        return votes.most_common(1)[0][0]
+    if "," in doubtful or (doubtful and has_integers and delimiter == ";"):
+        cell = doubtful.get(",") or doubtful["."]
+        raise InputError(
+            f"{path}: in {quote(cell)}, the {quote(cell[-4])} could mark decimals or thousands. "
+            'Say which is the decimal mark, with --decimal "," or --decimal "."'
+        )
+    return "."
