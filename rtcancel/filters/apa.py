@@ -1,0 +1,95 @@
+import math
+
+import numpy as np
+
+from rtcancel.core.errors import InputError
+from rtcancel.core.options import parameter
+from rtcancel.core.program import Array, Routine, unsaved
+from rtcancel.filters.apa_gram import make_gram
+from rtcancel.filters.apa_kernel import Projector, run_projector
+from rtcancel.filters.apa_solver import make_solver
+from rtcancel.filters.base import Shape, Update
+from rtcancel.filters.history import make_history
+from rtcancel.filters.monitor import make_monitor
+from rtcancel.filters.nlms import QUIET_REFERENCE
+from rtcancel.rules.base import Rule
+from rtcancel.rules.compiled import bind_rule
+
+PAPER_ORDER = PAPER_BLOCKS = 4
+
+
+class Apa(Update):
+    """Affine projection: fits the latest few samples at once, so coloured input hardly slows it.
+
+    w += step X (regularization I + X'X)^-1 e, where X holds K regressors, D samples apart, and e their errors
+    (Abadi, Mehrdad and Gholipour 2010, Eq 9-12). It may use only P of the regressors (SR, Eq 16-18), move
+    only S of B blocks of the weights (SPU, Eq 21-24), and update only now and then (PRA).
+    """
+
+    name = "apa"
+    cost = "N + (P N S/B + P^3/6) / every"
+
+    order: int = parameter(
+        lambda update: min(PAPER_ORDER, update.taps), "K, regressors kept; 1 is NLMS", low=1, high=32
+    )
+    spacing: int = parameter(1, "D, samples between two regressors", low=1, high=256)
+    regressors: int = parameter(
+        lambda update: update.order, "P, regressors used: those with the largest error", low=1, high=32
+    )
+    blocks: int = parameter(PAPER_BLOCKS, "B, blocks that the weights are cut into", low=1, high=256)
+    updated_blocks: int = parameter(
+        lambda update: update.blocks, "S, blocks moved: those with the strongest input", low=1, high=256
+    )
+    every: int = parameter(1, "samples between two updates", low=1, high=1 << 20)
+    regularization: float = parameter(
+        lambda update: QUIET_REFERENCE * update.taps * update.regressors * update.normalize,
+        "added to the diagonal of X'X, in the units that the rule sees; 0 by default without normalize",
+        low=0,
+    )
+
+    def check(self) -> None:
+        for part, whole in (("regressors", "order"), ("updated_blocks", "blocks")):
+            if getattr(self, part) > getattr(self, whole):
+                raise InputError(
+                    f"apa: {part} ({getattr(self, part)}) is above {whole} ({getattr(self, whole)}). "
+                    "Lower the one or raise the other."
+                )
+        if self._is_partial and self.blocks > self.taps:
+            raise InputError(
+                f"apa: {self.taps} taps cannot be cut into {self.blocks} blocks. Use fewer blocks."
+            )
+
+    @property
+    def _is_partial(self) -> bool:
+        return self.updated_blocks < self.blocks
+
+    @property
+    def step_bound(self) -> float:
+        return 2 * (self.updated_blocks / self.blocks) ** 2
+
+    @property
+    def full_step(self) -> float:
+        return self.step_bound / 2
+
+    def routine(self, shape: Shape, rule: Rule) -> Routine:
+        span = (self.order - 1) * self.spacing + 1
+        blocks = (self.blocks, self.updated_blocks) if self._is_partial else (1, 1)
+        state = Projector(
+            weights=np.zeros((shape.channels, shape.length), shape.precision),
+            primaries=np.full((shape.channels, span), math.nan),
+            errors=np.full((shape.channels, self.order), math.nan),
+            scores=unsaved(np.zeros(self.order)),
+            ranking=unsaved(np.arange(self.order)),
+            gram=make_gram(shape.length, self.order, self.spacing, *blocks),
+            solver=make_solver(self.order),
+            history=make_history(shape, span),
+            monitor=make_monitor(shape, rule.normalize),
+            rule=bind_rule(rule, shape.channels, taps=shape.length, full_step=self.full_step),
+            regressors=self.regressors,
+            every=self.every,
+            regularization=float(self.regularization),
+        )
+        return Routine(run_projector, state)
+
+    def weights(self, state: Projector) -> Array:
+        return state.weights.reshape(len(state.weights), -1, state.history.width).copy()

@@ -1,0 +1,36 @@
+from rtcancel.core.options import parameter
+from rtcancel.rules.base import Rule, Signals, Vectors
+from rtcancel.rules.limits import STEP_MAX
+
+PAPER_C = 0.001
+C_TIMES_TAPS = 0.002  # |q|^2 falls as 1 / N, and this halves the step at about 20 dB of cancellation
+
+
+class Projection(Rule):
+    """The step follows the smoothed update, which noise averages out of and misalignment does not.
+
+    q(n) = beta q(n-1) + (1 - beta) X (X'X)^-1 e and mu(n) = step_max |q|^2 / (|q|^2 + c) (Eq 39-41, 49-50,
+    54-55). q is as long as the weights; blocks that are not updated add zero to it.
+    """
+
+    name = "projection"
+    source = "Abadi, Mehrdad and Gholipour 2010"
+
+    step_max: float = STEP_MAX
+    beta: float = parameter(0.9, "memory of q", low=0, high=1)
+    c: float = parameter(
+        lambda rule: C_TIMES_TAPS / (rule.taps * rule.full_step**2) if rule.normalize else PAPER_C,
+        "the |q|^2 that halves the step; higher suits more noise",
+        low=0,
+    )
+
+    def next_step(self, now: Signals, vectors: Vectors) -> float:
+        if now.error == 0 or now.energy == 0:  # q holds through digital silence, clear of denormals
+            return 0.0
+        beta = self.beta
+        norm = 0.0
+        for tap in range(len(vectors.memory)):
+            smoothed = beta * vectors.memory[tap] + (1 - beta) * vectors.direction[tap]
+            vectors.memory[tap] = smoothed
+            norm += smoothed * smoothed
+        return self.step_max * norm / (norm + self.c) if norm > 0 else 0.0
