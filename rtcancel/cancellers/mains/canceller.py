@@ -1,0 +1,97 @@
+"""The mains canceller as a stage: its settings, its look-ahead, and what it reports."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rtcancel.cancellers.mains.carrier import RANGE_HZ, frequency_hz
+from rtcancel.cancellers.mains.reversal import turn_round
+from rtcancel.cancellers.mains.ruled import FULL_STEP
+from rtcancel.cancellers.mains.stream import Mains, make_mains, run_mains
+from rtcancel.core.errors import InputError
+from rtcancel.core.options import number
+from rtcancel.core.program import Frames, Routine
+from rtcancel.core.stage import Layout, Stage
+from rtcancel.rules.compiled import bind_rule
+from rtcancel.rules.registry import RuleSpec, make_rule
+
+NOMINALS_HZ = (50.0, 60.0)
+LOWEST_NOMINAL_HZ, HIGHEST_NOMINAL_HZ = 16.0, 1000.0  # from railway supplies to aircraft
+MAX_RATE = 768_000
+LOOKAHEAD_S = 20.0  # enough to find a weak line
+LOOKAHEAD_MOST = 1 << 19  # samples
+
+
+class MainsCanceller(Stage):
+    """Removes mains hum and its harmonics from any number of channels, with no delay.
+
+    `frequency` is the nominal one in hertz; by default 50 or 60 is found. A `rule` sets how fast the amplitudes
+    move, in place of the Kalman filters. `process` takes a measured mains reference as its second argument.
+    """
+
+    takes_reference = "optionally"
+    MIN_RATE: ClassVar[float] = 2 * (min(NOMINALS_HZ) + RANGE_HZ)  # slower channels cannot hold hum
+
+    def __init__(self, rate: float, *, frequency: float | None = None, rule: RuleSpec | None = None) -> None:
+        self.rate: float = number("rate", rate, 0, MAX_RATE)
+        if self.rate < self.MIN_RATE:
+            raise InputError(
+                f"a signal sampled at {self.rate:g} Hz is too slow to hold mains hum. "
+                f"The rate must be {self.MIN_RATE:g} Hz or more."
+            )
+        self.frequency: float | None = None
+        if frequency is not None:
+            self.frequency = number("frequency", frequency, LOWEST_NOMINAL_HZ, HIGHEST_NOMINAL_HZ)
+        self.rule = None if rule is None else make_rule(rule)
+        if self.rule is not None:
+            self.rule.resolved(taps=1, full_step=FULL_STEP)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"rate": self.rate, "frequency": self.frequency, "rule": self.rule and str(self.rule)}
+
+    @property
+    def lookahead(self) -> int:
+        return min(round(LOOKAHEAD_S * self.rate), LOOKAHEAD_MOST)
+
+    @property
+    def _nominals(self) -> tuple[float, ...]:
+        if self.frequency is not None:
+            return (self.frequency,)
+        return tuple(f for f in NOMINALS_HZ if 2 * (f + RANGE_HZ) <= self.rate)
+
+    def _build(self, layout: Layout) -> Routine:
+        rule = bind_rule(self.rule or make_rule("fixed"), layout.channels, taps=1, full_step=FULL_STEP)
+        state = make_mains(self.rate, self._nominals, *layout[:2], rule, self.rule is not None)
+        return Routine(run_mains, state)
+
+    def _prime(self, primary: Frames, reference: Frames) -> None:
+        """Run over the samples backwards, and so arrive settled at the first. A short file goes both ways."""
+        if self.frozen:
+            return
+        signals = [primary, reference] if reference.size else [primary]
+        state = self._state
+        counts = state.now[["hops", "hum_hops"]].copy(), state.channels[["steps", "resets"]].copy()
+        if len(primary) < self.lookahead:
+            self.process(*signals)
+        self._turn_round(signals)
+        self.process(*(signal[::-1] for signal in signals))
+        self._turn_round(signals)
+        state.now[["hops", "hum_hops"]], state.channels[["steps", "resets"]] = counts
+
+    def _turn_round(self, signals: list[Frames]) -> None:
+        turn_round(self._state)
+        self.frozen = True
+        self.process(*(np.full((self._state.carrier.hop, signal.shape[1]), math.nan) for signal in signals))
+        self.frozen = False
+
+    def _measure(self, state: Mains) -> dict[str, Any]:
+        tones = state.tones[: state.signals]
+        present = tones["present"]
+        return {
+            "frequency_hz": float(frequency_hz(state.carrier)) if state.now["hum_hops"][0] else None,
+            "harmonics": [int(h) + 1 for h in np.flatnonzero(present.any(axis=0))],
+            "step": float(tones["step"][present].mean()) if present.any() else 0.0,
+            "resets": int(state.channels["resets"].sum()),
+        }

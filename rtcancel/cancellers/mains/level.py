@@ -1,0 +1,72 @@
+"""Catching a step in the hum's level within a few samples, long before a window could show it.
+
+When the output bends more sharply than the recording lately has, every recent moment is tried as the start of a
+step: from there on the output would be a multiple of the hum. A multiple that fits is subtracted at once, and
+is made part of the hum only after it has held for half a hop. The fit is on second differences, in which the
+recording's own signal is small.
+"""
+
+import math
+from typing import Any
+
+from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER
+from rtcancel.core.native import inline, kernel
+from rtcancel.core.program import Array
+
+STRIDE_S = 0.002  # between the points of a second difference
+USUAL_MEMORY = 1 - HOP_S / 3  # the sharpest usual bend is remembered across a few heartbeats
+USUAL_RISE = 6.0  # most that it grows in a hop
+SETTLING_HOPS = round(1.5 / HOP_S)  # to learn it, once the hum is out of the way
+ALARM = 1.5  # times the usual bend, squared
+BURST = 0.3  # the mean squared bend in a burst of the signal, as a share of the sharpest
+BURST_POINTS = 2.0  # how many points that prior knowledge counts for
+EVIDENCE = 3.0  # log-likelihood ratio from which a step is believed
+UNEXPLAINED = 0.2  # largest share of the bends' energy that a step may leave
+LARGEST_RISE = 30.0  # times the hum
+
+FIELDS = {
+    "usual_bend": float,
+    "settling": int,  # hops until the alarm is set
+    "alert": int,  # samples for which steps are still tried
+    "surplus": float,  # the step now believed, as a multiple of the hum
+    "surplus_age": int,  # samples
+}
+
+
+@kernel
+def fit_step(error: Array, hum: Array, row: int, channel: int, stride: int, watch: Any) -> None:
+    """Set `watch.surplus` by the likeliest step that began at or before `row`; 0 if none is likely."""
+    prior = BURST_POINTS * BURST * watch.usual_bend
+    best, watch.surplus = EVIDENCE, 0.0
+    energy = cross = shape = 0.0  # sums over the points from two after the start
+    later_bend = later_hum = 0.0
+    for points in range(1, row // stride):
+        start = row - (points - 1) * stride
+        bend = error[start, channel] - 2 * error[start - stride, channel] + error[start - 2 * stride, channel]
+        first = hum[start, channel]
+        energy += bend * bend
+        if points > 1:
+            second = later_hum - 2 * first
+            all_cross = cross + first * bend + second * later_bend
+            surplus = all_cross / (shape + first * first + second * second)
+            left = energy - surplus * all_cross
+            if left < UNEXPLAINED * energy and -1.2 < surplus < LARGEST_RISE:
+                evidence = (points + BURST_POINTS) / 2 * math.log((energy + prior) / (left + prior))
+                if evidence > best:
+                    best, watch.surplus, watch.surplus_age = evidence, surplus, row - start
+            whole = second + hum[start - stride, channel]
+            cross += whole * later_bend
+            shape += whole * whole
+        later_bend, later_hum = bend, first
+
+
+@inline
+def next_alarm(watch: Any, sharpest: float, hum_power: float) -> float:
+    """Take in the sharpest squared bend of a hop, and return the one that raises the alarm in the next."""
+    if sharpest < LARGEST_POWER and not watch.blind:
+        limit = math.inf if watch.settling else USUAL_RISE * watch.usual_bend + 1 / LARGEST_POWER
+        watch.usual_bend = max(USUAL_MEMORY * watch.usual_bend, min(sharpest, limit))
+        watch.settling = max(watch.settling - 1, 0)
+    if watch.settling or watch.usual_bend >= LARGEST_RISE**2 * hum_power:
+        return math.inf
+    return ALARM * watch.usual_bend

@@ -1,0 +1,119 @@
+"""The ocular canceller as a stage: its settings, its look-ahead, and what it reports."""
+
+from typing import Any
+
+from rtcancel.cancellers.ocular.leads import centre_on, lowpass_delay, make_leads
+from rtcancel.cancellers.ocular.plain import make_plain, run_plain
+from rtcancel.cancellers.ocular.regression import Regression, make_regression, run_regression
+from rtcancel.core.errors import InputError
+from rtcancel.core.options import number
+from rtcancel.core.program import Frames, Routine
+from rtcancel.core.stage import Layout, Stage
+from rtcancel.filters.base import Shape, Update, UpdateSpec, make_pair
+from rtcancel.rules.base import Rule
+from rtcancel.rules.registry import RuleSpec
+
+MAX_RATE = 768_000
+LOWEST_HZ = 0.5  # of the low-pass
+MAX_TAPS = 1024
+MAX_REGRESSORS = 2048  # lags x leads, in the default method, whose work grows with their square
+NEAR_LAGS = 6  # samples, each with a weight of its own; later lags are spaced ever wider
+LAG_RATIO = 1.4
+LONGEST_LAG_S = 0.045
+PLAIN_TAPS = 5
+GENTLE = 0.03  # of the usual steps: the EEG, which is noise to the filter, is as strong as the artefact
+LOOKAHEAD_S = 120.0  # enough for a few blinks
+LOOKAHEAD_MOST = 1 << 17  # samples
+
+
+class OcularCanceller(Stage):
+    """Removes from each EEG channel what the EOG leads predict of it.
+
+    The default method is a sparse regression that copes with offsets, lag and drift. Naming an `update` or a
+    `rule` runs that adaptive filter instead. `lowpass` (Hz) filters the leads, and so spares the faster brain
+    signal that they also carry; the output then lags by `latency`, the filter's delay.
+    """
+
+    def __init__(
+        self,
+        rate: float,
+        *,
+        taps: int | None = None,
+        lowpass: float | None = None,
+        update: UpdateSpec | None = None,
+        rule: RuleSpec | None = None,
+    ) -> None:
+        self.rate: float = number("rate", rate, 1, MAX_RATE)
+        self.taps: int | None = None if taps is None else number("taps", taps, 1, MAX_TAPS, whole=True)
+        self.lowpass: float | None = None if lowpass is None else number("lowpass", lowpass, LOWEST_HZ)
+        if self.lowpass is not None and self.lowpass >= self.rate / 2:
+            raise InputError(
+                f"lowpass must be below half the rate, {self.rate / 2:g} Hz, not {self.lowpass:g}."
+            )
+        self.update: Update | None = None
+        self.rule: Rule | None = None
+        if update is not None or rule is not None:
+            self.update, self.rule = make_pair("nlms" if update is None else update, rule, self._plain_taps)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {
+            "rate": self.rate,
+            "taps": self.taps,
+            "lowpass": self.lowpass,
+            "update": self.update and str(self.update),
+            "rule": self.rule and str(self.rule),
+        }
+
+    @property
+    def latency(self) -> int:
+        return lowpass_delay(self.rate, self.lowpass) + self._update_latency
+
+    @property
+    def _update_latency(self) -> int:
+        return 0 if self.update is None else self.update.fitted(self._plain_taps, self.rule).latency
+
+    @property
+    def lookahead(self) -> int:
+        return min(round(LOOKAHEAD_S * self.rate), LOOKAHEAD_MOST)
+
+    @property
+    def _plain_taps(self) -> int:
+        """With a low-pass there is one, since more would learn to undo it."""
+        return self.taps or (1 if self.lowpass else PLAIN_TAPS)
+
+    @property
+    def _lags(self) -> list[int]:
+        if self.taps or self.lowpass:
+            return list(range(self._plain_taps))
+        lags = list(range(NEAR_LAGS))
+        while (lag := round(lags[-1] * LAG_RATIO)) <= LONGEST_LAG_S * self.rate:
+            lags.append(lag)
+        return lags
+
+    def _build(self, layout: Layout) -> Routine:
+        leads = make_leads(layout.references, layout.channels, self.rate, self.lowpass)
+        if self.update is not None:
+            shape = Shape(self._plain_taps, *layout[:2])
+            update = self.update.build(shape, self.rule and _gentle(self.rule, self.update, shape))
+            return Routine(run_plain, make_plain(leads, layout.channels, update, self._update_latency))
+        if len(self._lags) * layout.references > MAX_REGRESSORS:
+            raise InputError(
+                f"{len(self._lags)} taps on {layout.references} EOG leads make more than {MAX_REGRESSORS} "
+                "weights for each channel. Use fewer taps or leads."
+            )
+        return Routine(run_regression, make_regression(leads, layout.channels, self._lags))
+
+    def _prime(self, primary: Frames, reference: Frames) -> None:
+        """Learn from the samples, then go back to the first of them."""
+        state = self._state
+        self.process(primary, reference)
+        centre_on(state.leads, reference)
+        if isinstance(state, Regression):
+            state.sums[:] = state.learner.channels["bias"] = 0
+
+
+def _gentle(rule: Rule, update: Update, shape: Shape) -> Rule:
+    """The rule with its default steps scaled down. Those that the user gave stay as they are."""
+    scaled = rule.resolved(taps=shape.length, full_step=GENTLE * update.fitted(shape.length, rule).full_step)
+    return type(rule)(**{name: getattr(scaled, name) for name in rule.parameters})
