@@ -55,6 +55,7 @@ class Header:
     start_time: time | None = None
     comments: tuple[str, ...] = ()
     origin: object = None  # the format's own details, which a sink of the same format carries through
+    specifics: tuple[str, ...] = ()  # what only `origin` holds, named for the notes of other formats
 
 
 class Block(NamedTuple):

@@ -26,14 +26,14 @@ def words(*alternatives: str) -> re.Pattern[str]:
 DERIVED = words(
     r"trig\w* trg ttl status stat stim\w* sti mark\w* mrk mkr events? evt",
     r"annot\w* labels? class target sync\w*",
-    r"count\w* cnt index idx packet\w* package seq nseq frames? epoch trial id unnamed",
+    r"count counter cnt index idx packet\w* package seq nseq frames? epoch trial id unnamed",
     r"time\w* date\w* elapsed clock rate hr hrv rr rri ibi bpm",
     r"imp imped\w* quality cq sqi batt\w* rssi stage hypno\w* score",
     r"interpolated comments? notes? condition",
 )
 SENSORS = words(
     r"acc accel\w* acc[xyz] gyr\w* mag magn\w* mag[xyz] imu quat\w* motion move\w* activity acti\w* pos",
-    r"position body angle roll pitch yaw temp\w* tblood therm\w* resp\w* breath\w* \w*flow",
+    r"position body angle roll pitch yaw temps? temperatur\w* tblood therm\w* resp\w* breath\w* \w*flow",
     r"nasal oral cannula chest",
     r"thor\w* tho abd\w* effort belt ribcage rip sum tidal snor\w* sound mic microphone audio pcg phono\w*",
     r"press\w* pres bp abp\w* art aobp pap\w* cvp icp lap rap uap uvp nbp\w* nibp ibp pawp paw",
@@ -64,6 +64,7 @@ OTHER_UNITS = re.compile(
     r"%|mmhg|cm ?h2o|k?pa|hpa|m?bar|deg ?[cf]?|[cfk]|celsius|bpm|1?/min|k?hz|m?s|sec|min|m?g"
     r"|m/s.*|deg/s|rad.*|dps|m?l(?:/\w+)?|lpm|[km]?ohms?|us|umho|db\w*|lux|[fpnu]?t(?:/c?m)?|bool\w*|[cm]?m"
 )
+FETAL_LEAD = re.compile(r"(?:abdomen|thorax|direct) \d")  # not a breathing belt: PhysioNet's fetal ECGs
 MANY_NUMBERED = 8  # electrodes named by a letter and a number, before the montage counts as a numbered one
 
 
@@ -96,8 +97,10 @@ def classify(channel: Channel) -> Kind:
     stated = next((kind for kind, pattern in STATED.items() if pattern.search(name)), None)
     if stated and stated is not Kind.EEG:
         return stated
+    if FETAL_LEAD.fullmatch(name):
+        return Kind.ECG
     # Clinical systems put "EEG" before the name of every input, whatever is plugged into it.
-    if SENSORS.search(name) or (stated is None and OTHER_UNITS.fullmatch(unit)):
+    if (SENSORS.search(name) and "lead" not in name) or (stated is None and OTHER_UNITS.fullmatch(unit)):
         return Kind.OTHER
     if MUSCLES.search(name):
         return Kind.EMG

@@ -20,11 +20,15 @@ def unused_rate(channels: Sequence[Channel], options: ReadOptions) -> list[str]:
 
 def left_out(container: str, header: Header, source: Source, also: Sequence[str] = ()) -> list[str]:
     """What a format that holds little but samples has no place for."""
-    lost = list(also)
+    lost = [*also, *header.specifics]
     if header.start_date or header.start_time:
         lost.append("the start time")
     if header.comments:
         lost.append("the comments")
     if next(source.annotations(), None):
         lost.append("the annotations")
+    return no_place(container, lost)
+
+
+def no_place(container: str, lost: Sequence[str]) -> list[str]:
     return [f"Left out, as {container} has no place for them: {listing(lost)}."] if lost else []

@@ -82,6 +82,11 @@ def decode_loosely(data: bytes) -> str:
     return data.decode("latin-1")
 
 
+def holds_utf8(data: bytes) -> bool:
+    """Whether bytes spell any character beyond ASCII as UTF-8 does, which a code page all but never does."""
+    return not data.decode("utf-8", "ignore").isascii()
+
+
 def undecodable(path: Path, encoding: str, line: int | None = None) -> InputError:
     where = f"{path}, line {line}" if line else f"{path}"
     return InputError(
@@ -99,14 +104,13 @@ def read_decoded(path: Path, limit_bytes: int, encoding: str | None = None) -> D
         )
     known, mark = marked_encoding(data, encoding)
     data = data[mark:]
-    for name in [known] if known else ["utf-8", LEGACY]:
-        try:
-            text = data.decode(name)
-            break
-        except UnicodeError as error:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-    else:
-        raise undecodable(path, known or "UTF-8", line)
+    name = known or ("utf-8" if data.isascii() or holds_utf8(data) else LEGACY)
+    try:
+        text = data.decode(name)
+    except UnicodeError as error:
+        raise undecodable(
+            path, known or "utf-8", data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        ) from None
     text = text.rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
         raise InputError(f"{path} holds binary data, not text. Is it the right file?")
@@ -117,7 +121,7 @@ def read_text(path: Path, limit_bytes: int, encoding: str | None = None) -> str:
     """A whole text file, with line feeds for line ends.
 
     A byte-order mark decides the encoding, then `encoding`. Otherwise it is UTF-16 if the zero bytes say so,
-    UTF-8 if that fits, and Windows-1252 if not.
+    UTF-8 if any character is spelled so, and Windows-1252 if none is.
     """
     return read_decoded(path, limit_bytes, encoding).text
 

@@ -149,6 +149,7 @@ def test_a_pause_is_filled_where_it_cannot_be_skipped(tmp_path, name):
     expected = np.insert(PHYSICAL, [100] * 400, np.nan, axis=1)
     assert_allclose(samples(tmp_path / name, rate=50), expected, atol=1e-9)
     assert said(outcome, "8 s")
+    assert said(outcome, "transducer")
 
 
 def test_a_pause_of_years_is_refused_rather_than_filled(tmp_path):

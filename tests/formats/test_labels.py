@@ -6,13 +6,14 @@ from rtcancel.io.labels import Kind, classify, classify_all
 
 NAMES = {
     Kind.ECG: "MLII,V5,i,iii,aVR,avf,vx,V,MCL1,ECG 1,ECG_2,EKG,"
-    "Lead II,ECG I,POL EKG1,EEG EKG1-REF,CM5,fECG,ecg chest",
+    "Lead II,ECG I,POL EKG1,EEG EKG1-REF,CM5,Abdomen_1,fECG,ecg chest",
     Kind.EEG: "Fp1,FPz,Fc5.,Cz..,T10.,Iz,EEG Fpz-Cz,C3-M2,F4:A1,C3A2,"
     "FP1-F7,EEG Fp2-Ref,AFF1h,EEG(sec),A1,TP9,RAW_AF7",
     Kind.EOG: "EOG1,EOG horizontal,LOC,ROC-A1,E1-M2,E2,VEOG,hEOG,"
     "EOG(L),EOGl,EEG LOC-REF,POL E1,Left eye,LEOG,IO1",
     Kind.EMG: "EMG submental,Chin1-Chin2,Leg/L,LAT,sEMG,EMG chest",
-    Kind.UNKNOWN: "ch1,,EXG Channel 0,EXG3,POL X1,POL E,sine 50 Hz,signal,Channel 12,B7,value,noisy",
+    Kind.UNKNOWN: "ch1,,EXG Channel 0,EXG3,POL X1,POL E,sine 50 Hz,signal,Channel 12,B7,"
+    "left temporal,value,noisy",
     Kind.OTHER: "Status,STI 014,Trigger,Event marker,Sample Index,sample #,Timestamp,Accel Channel 0,"
     "AccX,gyro_z,"
     "Temp rectal,Resp oro-nasal,RESP,ABP,PAP,CVP,SpO2,SaO2,PLETH,Pleth,DC01,POL DC03,POL $A1,HR,HeartRate,"

@@ -66,6 +66,16 @@ def mutated(data, edits, *, fixed_width=False):
     return data
 
 
+def check_readable(output, channels):
+    """Whatever came in, what was written must be sound."""
+    try:
+        source = opened(output, rate=channels[0].rate)
+        assert sum(len(block.signals[0]) for block in source.blocks())
+    except InputError as error:
+        raise AssertionError(error) from None
+    assert len(source.header.channels) == len(channels) or output.suffix == ".npy"
+
+
 def exercise(name, edits, suffix):
     with tempfile.TemporaryDirectory() as temporary, contextlib.suppress(InputError):
         folder = Path(temporary)
@@ -80,7 +90,8 @@ def exercise(name, edits, suffix):
             if total > 10_000:
                 return True  # a long gap, honestly declared
         if end * sum(channel.rate for channel in source.header.channels) < 10_000:
-            convert(source, folder / f"out{suffix or source.files[0].suffix}")
+            convert(source, output := folder / f"out{suffix or source.files[0].suffix}")
+            check_readable(output, source.header.channels)
         return True
     return False
 

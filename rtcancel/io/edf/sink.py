@@ -39,7 +39,7 @@ class CopyingSink(Sink):
 
     def finish(self) -> Outcome:
         if self._written < self._layout.records or self._queue.complete() or self._queue.frames:
-            raise RunError(f"the samples for {self._temporary.name} are not as many as its header announced.")
+            raise RunError("the samples to write are not as many as the EDF header announced.")
         notes = [f"EDF cannot mark missing samples, so {self._missing} are written as zero."]
         return Outcome(self._clipped, notes if self._missing else [])
 

@@ -48,8 +48,16 @@ class EdfSource(Source):
         channels = tuple(self._channel(place, index) for place, index in enumerate(layout.ordinary))
         self.notes += unused_rate(channels, options)
         day, clock = self._start()
+        described = any(
+            layout.signals[i].transducer or layout.signals[i].prefiltering for i in layout.ordinary
+        )
         self.header = Header(
-            channels, start_date=day, start_time=clock, comments=field_comments(layout), origin=layout
+            channels,
+            start_date=day,
+            start_time=clock,
+            comments=field_comments(layout),
+            origin=layout,
+            specifics=("the transducer and filter fields",) if described else (),
         )
 
     def read_records(self, first: int, number: int) -> bytes:

@@ -31,6 +31,7 @@ MISSING |= {"\u2013", "\u2014", "#num!", "#div/0!", "#value!"}
 TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 )
+TYPOGRAPHY |= {0xFEE0 + code: chr(code) for code in range(ord("!"), ord("~"))}  # full-width forms
 GROUPED = {  # numbers with their thousands marked, by decimal mark
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),

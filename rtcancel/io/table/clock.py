@@ -8,11 +8,12 @@ from datetime import date, time
 import numpy as np
 
 from rtcancel.io.base import Samples
-from rtcancel.io.table.cells import Dialect, number
+from rtcancel.io.table.cells import Dialect, is_number, number
 
 DAY = 86_400  # seconds
 RECENT_DAY = date(2020, 1, 1).toordinal()  # counting from here leaves a float its microseconds
-DATE = r"(?:\d{1,4}[-/.](?:\d{1,2}|[a-z]{3})[-/.]\d{1,4})"
+DATE = r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,4}[-/. ][a-z]{3,9}[-/. ]\d{1,4})"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 CLOCK = re.compile(
     rf"\[?(?:(?P<before>{DATE}),?[T ]+)?(?:(?P<hours>\d{{1,4}}):)?(?P<minutes>\d{{1,4}}):"
     r"(?P<seconds>\d\d(?:[.,]\d{1,12})?) ?(?P<half>[ap]m)?"
@@ -41,14 +42,16 @@ COMMON_RATES = (125, 128, 250, 256, 360, 500, 512, 1000, 1024, 2000, 2048, 4096,
 
 def known_date(text: str | None) -> date | None:
     """A date, unless its day and month could be either way round."""
-    parts = re.split("[-/.]", text or "")
-    if len(parts) != 3 or not parts[1].isdigit():
+    if not text:
         return None
-    first, second, third = map(int, parts)
+    parts = re.split("[-/. ]", text)
     try:
+        spelled = parts[1].isalpha()
+        first, third = int(parts[0]), int(parts[2])
+        second = MONTHS.index(parts[1][:3].lower()) + 1 if spelled else int(parts[1])
         if len(parts[0]) == 4:
             return date(first, second, third)
-        if len(parts[2]) == 4 and ("." in (text or "") or first > 12 or first == second):
+        if len(parts[2]) == 4 and (spelled or "." in text or first > 12 or first == second):
             return date(third, second, first)
         return date(third, first, second) if len(parts[2]) == 4 and second > 12 else None
     except ValueError:
@@ -68,6 +71,11 @@ def clock_seconds(text: str) -> float | None:
         return None
     day = known_date(match["before"]) if (match["before"] or "")[:4].isdigit() else None
     return seconds_of_day(match) + (DAY * (day.toordinal() - RECENT_DAY) if day else 0)
+
+
+def is_value(text: str) -> bool:
+    """Whether a cell holds a number, a mark for a missing one, or a time."""
+    return is_number(text) or clock_seconds(text) is not None
 
 
 def start_of(text: str) -> tuple[date | None, time | None]:

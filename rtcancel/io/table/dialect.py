@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rtcancel.core.errors import InputError, quote
 from rtcancel.io.table.cells import SPACES, content, is_comment, is_number, number, split
+from rtcancel.io.table.clock import is_value
 
 PROBED_ROWS = 200
 PROBED_CHARACTERS = 1 << 18
@@ -32,7 +33,11 @@ def usual_width(table: Iterable[Sequence[str]]) -> int:
 def separates(delimiter: str, rows: list[str], *, only_numbers: bool = False) -> bool:
     table = [[content(cell) for cell in split(row, delimiter)] for row in rows]
     test = all if only_numbers else any
-    fitting = [cells for cells in table if len(cells) > 1 and test(map(is_number, cells))]
+    fitting = [
+        cells
+        for cells in table
+        if len(cells) > 1 and test(map(is_number if only_numbers else is_value, cells))
+    ]
     if delimiter in "\t " and not any(any(cells[1:]) for cells in fitting):
         return False  # only padding at the line's end
     return 2 * sum(not cells[0].endswith((",", ";")) for cells in fitting) >= len(rows)

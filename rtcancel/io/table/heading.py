@@ -7,8 +7,8 @@ from pathlib import Path
 
 from rtcancel.core.errors import InputError, quote
 from rtcancel.io.base import MAX_CHANNELS
-from rtcancel.io.table.cells import SPACES, Dialect, content, is_comment, is_number
-from rtcancel.io.table.clock import clock_seconds
+from rtcancel.io.table.cells import SPACES, Dialect, content, is_comment
+from rtcancel.io.table.clock import is_value
 from rtcancel.io.table.dialect import DECLARED, probes, usual_width
 from rtcancel.io.table.lines import Batch
 from rtcancel.io.text import one_line, plain_ascii
@@ -16,13 +16,16 @@ from rtcancel.io.text import one_line, plain_ascii
 MAX_TITLE_ROWS = 1000
 MAX_COLUMNS = 2 * MAX_CHANNELS
 NEARBY_ROWS = 5  # after a lone number, in which a row of names shows that it was a title
+RULERS = str.maketrans(
+    "", "", "-=\u2013\u2014"
+)  # a row of only these underlines the names, or says "no unit"
 UNIT = re.compile(
     r"[numk]?v|(?:micro|milli)?volts?|[mun]?s|m?secs?|(?:milli|micro)?seconds?|min|minutes|h|k?hz|bpm"
     r"|%|nu|a\.?u\.?|mmhg|cmh2o|k?pa|deg ?[cf]?|m?g|m/s\S*|deg/s|m?l(?:/\w+)?|k?ohms?|db|[fp]t"
     r"|adu|adc|counts?|lsb|[hms:.]{5,}",
     re.IGNORECASE,
 )
-NAME_AND_UNIT = re.compile(r"(.*\S) ?(?:\[([^\[\]]{1,24})\]|\(([^()]{1,24})\))")
+NAME_AND_UNIT = re.compile(r"(.*\S) ?(?:\[([^\[\]]{1,24})\]|[(\uff08]([^()]{1,24})[)\uff09])")
 STATED_RATE = re.compile(
     r"(?:sampl\w{1,3}[ _-]?(?:rate|freq\w{0,6})|\b(?:fs|srate|sfreq)"
     r"|(?:^\W{0,4}rate|\btime)(?=[\W\d]{1,20}hz))"
@@ -44,7 +47,7 @@ class Heading:
 
 
 def is_unit(text: str) -> bool:
-    return bool(UNIT.fullmatch(plain_ascii(text)))
+    return bool(UNIT.fullmatch(plain_ascii(text.lower())))
 
 
 def name_and_unit(text: str) -> tuple[str, str]:
@@ -53,10 +56,6 @@ def name_and_unit(text: str) -> tuple[str, str]:
     if match and (match[2] or is_unit(match[3])):
         return match[1], (match[2] or match[3]).strip()
     return one_line(text), ""
-
-
-def is_value(text: str) -> bool:
-    return is_number(text) or clock_seconds(text) is not None
 
 
 def filled(cells: Sequence[str]) -> int:
@@ -99,7 +98,7 @@ class HeadingFinder:
         self._rows = {  # those near the top that are not empty
             index: row
             for index, row in enumerate(sample.rows[: MAX_TITLE_ROWS + 1])
-            if not self._dialect.is_empty(row)
+            if not self._dialect.is_empty(row.translate(RULERS))
         }
 
     def find(self) -> Heading:
@@ -107,7 +106,7 @@ class HeadingFinder:
         above = [index for index in self._rows if index < start and not DECLARED.fullmatch(self._rows[index])]
         units: list[str] = []
         if len(above) > 1 and self._is_unit_row(above[-1]) and self._names(above[-2]):
-            units = [cell.strip("()[]") for cell in self._cells(above.pop())]
+            units = [cell.strip("()[]").removeprefix("-") for cell in self._cells(above.pop())]
         name_row, names = self._name_row(above)
         titles = [self._rows[index] for index in above if index != name_row]
         if len(names) > MAX_COLUMNS:
@@ -159,7 +158,10 @@ class HeadingFinder:
         return values, len(present) - values
 
     def _is_words(self, index: int) -> bool:
-        return self._counts(index) == (0, len(self._numeric))
+        return self._counts(index) == (0, len(self._numeric)) and self._has_letters(index)
+
+    def _has_letters(self, index: int) -> bool:
+        return any(re.search(r"[^\W\d]", cell) for cell in self._cells(index) if not is_value(cell))
 
     def _start(self) -> int:
         order = [index for index, row in self._rows.items() if not is_comment(row) or self._is_words(index)]
@@ -167,14 +169,24 @@ class HeadingFinder:
         for place, index in enumerate(order):
             values, texts = self._counts(index)
             following = order[place + 1 : place + 1 + NEARBY_ROWS]
+            titled = any(map(self._is_words, following))
             if values and not texts:
-                lone = values < len(self._numeric) and any(map(self._is_words, following))
+                lone = values < len(self._numeric) and titled
                 if named or not (lone or self._is_column_numbers(index, following)):
                     return index
-            elif values and named and is_value(self._cells(index)[self._numeric[0]]):
-                return index  # a row of data with a fault, which reading reports
+            elif not titled and self._is_faulty_data(index, named=named):
+                return index
             named = self._is_words(index) and not is_comment(self._rows[index])
         raise self._no_data()
+
+    def _is_faulty_data(self, index: int, *, named: bool) -> bool:
+        """Whether a row of both numbers and text is data, whose fault reading reports, rather than names."""
+        values = [cell for cell in self._cells(index) if is_value(cell)]
+        if not self._has_letters(index):
+            return named
+        if not self._counts(index)[0] or STATED_RATE.search(self._rows[index]):
+            return False
+        return not all(map(str.isdigit, values)) or (named and values[:2] not in (["0", "1"], ["1", "2"]))
 
     def _is_column_numbers(self, index: int, following: list[int]) -> bool:
         """Whether a row is the 0, 1, 2... that pandas writes for names, above rows of fractions."""
@@ -190,7 +202,7 @@ class HeadingFinder:
         return (indexed or fractions) and len(cells) > 1
 
     def _is_unit_row(self, index: int) -> bool:
-        cells = [cell for cell in self._cells(index) if cell]
+        cells = [cell for cell in self._cells(index) if cell.translate(RULERS)]
         return 2 * sum(is_unit(cell.strip("()[]")) or cell.startswith("[") for cell in cells) > len(cells)
 
     def _names(self, index: int) -> list[str]:

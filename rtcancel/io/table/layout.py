@@ -19,11 +19,12 @@ from rtcancel.io.table.clock import (
     UNITS,
     Clock,
     clock_seconds,
+    is_value,
     measure_clock,
     start_of,
 )
 from rtcancel.io.table.dialect import find_decimal, find_delimiter
-from rtcancel.io.table.heading import HeadingFinder, is_value
+from rtcancel.io.table.heading import HeadingFinder
 from rtcancel.io.table.lines import Batch, TextFile
 from rtcancel.io.text import plain_ascii
 
@@ -126,7 +127,7 @@ class Layout:
             if self._is_time(column, own, len(cells)):
                 continue
             texts = sum(not is_value(cell) or ":" in cell for cell in judged)
-            if judged and texts <= (0 if self.is_sensor(column) else len(judged) / 2):
+            if judged and texts <= len(judged) / 2:
                 self.signals.append(column)
             elif judged or self.names[column]:
                 self.texts.append(column)
@@ -135,6 +136,12 @@ class Layout:
             self.signals = self.signals[is_counter(values) :]
         if odd := [self.name(column) for column in self.texts if not self.is_sensor(column)]:
             self._notes.append(f"These columns hold no numbers, and are not signals: {listing(odd)}.")
+        if not self.signals and self.texts:
+            example = next((cell for cell in cells[self.texts[0]] if cell and not is_value(cell)), "")
+            raise InputError(
+                f"{self.path} has no column of numbers: under {quote(self.name(self.texts[0]))} stands "
+                f"{quote(example)}. Save the samples as plain numbers, a column for each channel."
+            )
         if not 0 < len(self.signals) <= MAX_CHANNELS:
             raise InputError(
                 f"{self.path} has {len(self.signals)} columns of samples, and from 1 to {MAX_CHANNELS} can "

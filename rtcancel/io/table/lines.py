@@ -1,6 +1,6 @@
 """A text file of any size as batches of rows, each with its own line end."""
 
-import codecs
+import contextlib
 import io
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rtcancel.core.errors import InputError
 from rtcancel.io.table.cells import ends_inside_quotes
-from rtcancel.io.text import LEGACY, SNIFFED_BYTES, marked_encoding, open_input, undecodable
+from rtcancel.io.text import LEGACY, SNIFFED_BYTES, holds_utf8, marked_encoding, open_input, undecodable
 
 CHUNK = 1 << 19  # bytes or characters that are read at a time
 MAX_ROW_CHARACTERS = 1 << 20
@@ -26,14 +26,11 @@ class Batch(NamedTuple):
 
 
 def is_utf8(path: Path) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
+    """Whether a file is meant as UTF-8 rather than in a code page, as its first bytes beyond ASCII show."""
     with open_input(path) as file:
-        try:
-            while data := file.read(CHUNK):
-                decoder.decode(data)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return False
+        while data := file.read(CHUNK):
+            if not data.isascii():
+                return holds_utf8(data + file.read(SNIFFED_BYTES))
     return True
 
 
@@ -98,7 +95,20 @@ class TextFile:
         try:
             return reader.read(CHUNK)
         except UnicodeError:
-            raise undecodable(self.path, "UTF-8" if self.guessed else self.encoding) from None
+            raise undecodable(
+                self.path, "utf-8" if self.guessed else self.encoding, self._faulty_line()
+            ) from None
+
+    def _faulty_line(self) -> int | None:
+        line = 1
+        with (
+            contextlib.suppress(UnicodeError),
+            self.path.open(encoding=self.encoding, errors="replace") as file,
+        ):
+            while (text := file.read(CHUNK)) and "\ufffd" not in text:
+                line += text.count("\n")
+            return line + text.partition("\ufffd")[0].count("\n")
+        return None
 
     def _check(self, lines: list[str], rest: str) -> None:
         if "\0" in "".join(lines):

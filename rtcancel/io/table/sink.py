@@ -84,9 +84,7 @@ class CopyingSink(Sink):
     def finish(self) -> Outcome:
         self.write(Block([]))
         if self._run or self._queue.complete() or self._queue.frames:
-            raise RunError(
-                f"the samples for {self._temporary.name} are not as many as the rows of its source."
-            )
+            raise RunError("the samples to write are not as many as the table's rows.")
         return Outcome()
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from rtcancel.core.errors import InputError, listing
 from rtcancel.io.base import Block, Header, Outcome, Quantization, Sink, Source
 from rtcancel.io.frames import FrameQueue, GapFiller, common_frame
-from rtcancel.io.notes import add_note
+from rtcancel.io.notes import add_note, no_place
 from rtcancel.io.spool import Extent, Spool
 from rtcancel.io.staging import Staging
 from rtcancel.io.text import one_line, plain_ascii
@@ -47,7 +47,7 @@ class ConvertingSink(Sink):
     def __init__(self, path: Path, header: Header, source: Source, staging: Staging) -> None:
         self._header = header
         self._source = source
-        self._notes: list[str] = []
+        self._notes = no_place("WFDB", header.specifics)
         self._name = record_name(path, self._notes)
         self._frame = common_frame(header.channels)
         self._header_path = staging.reserve(path)
@@ -104,7 +104,7 @@ class ConvertingSink(Sink):
         fmt = next(fmt for fmt in FORMATS if all(max(-x.low, x.high) <= largest(fmt) for x in scales))
         signals = tuple(
             Signal(
-                self._signal_path.name,
+                f"{self._name}.dat",
                 fmt,
                 size,
                 gain=scale.gain,

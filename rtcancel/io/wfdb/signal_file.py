@@ -214,4 +214,4 @@ class SignalFileWriter:
             raise self._write_failure()
 
     def _write_failure(self) -> RunError:
-        return RunError(f"could not write {self._path.name}. Check that the disk is not full.")
+        return RunError(f"could not write {self._signals[0].file}. Check that the disk is not full.")
