@@ -10,7 +10,8 @@ from typing import Self
 
 from rtcancel.core.errors import InputError
 
-FOLDER_PREFIX = ".rtcancel-partial-"
+FOLDER_PREFIX = ".rtcancel-partial-"  # then the id of the process
+FILE_SUFFIX = ".partial"  # so that what a kill leaves behind cannot pass for a recording
 
 
 def same_file(a: Path, b: Path) -> bool:
@@ -19,6 +20,17 @@ def same_file(a: Path, b: Path) -> bool:
         return a.samefile(b)
     except OSError:
         return os.path.realpath(a) == os.path.realpath(b)
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete the hidden folders that killed runs left in a folder."""
+    for hidden in folder.glob(f"{FOLDER_PREFIX}[0-9]*-*") if os.name == "posix" else ():
+        try:
+            os.kill(int(hidden.name.removeprefix(FOLDER_PREFIX).partition("-")[0]), 0)  # 0 only asks
+        except ProcessLookupError:
+            shutil.rmtree(hidden, ignore_errors=True)
+        except (PermissionError, ValueError, OverflowError):
+            continue
 
 
 class Staging:
@@ -39,7 +51,7 @@ class Staging:
         """The final paths reserved so far."""
         return list(self._moves)
 
-    def check(self, path: Path) -> None:
+    def check(self, path: Path, *, replace: bool = False) -> None:
         """Refuse a final path that would destroy something."""
         if any(same_file(path, other) for other in self._inputs):
             raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another output.")
@@ -47,24 +59,26 @@ class Staging:
             raise InputError(f"{path} would be written twice. Give each output its own name.")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device, not a file. Name a file as the output.")
-        if os.path.lexists(path) and not self._force:
+        if os.path.lexists(path) and not (self._force or replace):
             raise InputError(f"{path} already exists. Add --force to overwrite it, or choose another name.")
 
-    def reserve(self, path: Path) -> Path:
-        """Where to write what will become `path`: the same file name, in a hidden folder.
+    def reserve(self, path: Path, *, replace: bool = False) -> Path:
+        """Where to write what will become `path`: a file in a hidden folder beside it.
 
         Files of one folder share the hidden one. They move in the reverse order of reservation, so reserve
-        first the file that marks the whole as complete, such as a header.
+        first the file that marks the whole as complete, such as a header. `replace` is for the
+        program's own bookkeeping, which needs no --force.
         """
         try:
-            self.check(path)
+            self.check(path, replace=replace)
             if path.parent not in self._folders:
                 self._created += reversed([folder for folder in path.parents if not folder.exists()])
                 path.parent.mkdir(parents=True, exist_ok=True)
-                self._folders[path.parent] = Path(tempfile.mkdtemp(prefix=FOLDER_PREFIX, dir=path.parent))
+                prefix = f"{FOLDER_PREFIX}{os.getpid()}-"
+                self._folders[path.parent] = Path(tempfile.mkdtemp(prefix=prefix, dir=path.parent))
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None
-        self._moves[path] = self._folders[path.parent] / path.name
+        self._moves[path] = self._folders[path.parent] / f"{len(self._moves)}{FILE_SUFFIX}"
         return self._moves[path]
 
     def __enter__(self) -> Self:
