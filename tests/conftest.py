@@ -1,4 +1,6 @@
 import os
+import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,3 +18,22 @@ def corpus():
     folder = os.environ.get("RTCANCEL_CORPUS", "")
     need(folder and Path(folder).is_dir(), "set RTCANCEL_CORPUS to the folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch, tmp_path):
+    """Runs the command in this process, in an empty folder. It must end with the status given."""
+    from rtcancel.cli.app import main
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["rtcancel", *map(str, arguments)])
+        handler = signal.getsignal(signal.SIGTERM)
+        with pytest.raises(SystemExit) as ended:
+            main()
+        signal.signal(signal.SIGTERM, handler)
+        printed = capfd.readouterr()
+        assert (ended.value.code or 0) == status, printed.err
+        return printed
+
+    monkeypatch.chdir(tmp_path)
+    return run

@@ -1,12 +1,15 @@
 """Helpers shared by the tests."""
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+SAMPLES = ROOT / "recordings"
+COMMAND = [sys.executable, "-m", "rtcancel"]
 
 
 def need(present, reason):
@@ -29,3 +32,14 @@ def stream(stage, *signals, sizes):
         pieces.append(stage.process(*(x[start : start + size] for x in signals)))
         start += size
     return np.concatenate(pieces)
+
+
+def plant(samples, taps=16, *, seed=0, noise=0.01, colour=0.0):
+    """A random system to identify: its noisy output, its input, and its weights."""
+    from scipy.signal import lfilter
+
+    rng = np.random.default_rng(seed)
+    reference = lfilter([np.sqrt(1 - colour**2)], [1, -colour], rng.standard_normal(samples))
+    weights = rng.standard_normal(taps)
+    weights /= np.linalg.norm(weights)
+    return lfilter(weights, 1, reference) + noise * rng.standard_normal(samples), reference, weights

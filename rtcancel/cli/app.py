@@ -4,18 +4,21 @@ import contextlib
 import os
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from rtcancel import __version__
-from rtcancel.cli import algorithms, clean, pipelines
+from rtcancel.cli import algorithms, batch, clean, demo, devices, live, pipelines
 from rtcancel.cli.terminal import say
 from rtcancel.core.errors import InputError, RunError
 
-COMMANDS = {
+COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Try it": [demo.demo],
     "Clean a recording": [clean.echo, clean.mains, clean.eog, clean.filter, clean.convert],
-    "Pipelines": [pipelines.run, pipelines.check, pipelines.schema],
+    "Live": [live.live, devices.devices],
+    "Pipelines": [pipelines.run, pipelines.check, batch.batch, pipelines.schema],
     "Algorithms": [algorithms.algorithms],
 }
 

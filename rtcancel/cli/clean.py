@@ -72,6 +72,7 @@ def echo(
     ] = False,
     update: options.Update = None,
     rule: options.Rule = None,
+    causal: options.Causal = False,
     channels: options.Channels = None,
     reference_channels: options.ReferenceChannels = None,
     rate: options.Rate = None,
@@ -85,7 +86,13 @@ def echo(
     force: options.Force = False,
 ) -> None:
     """Remove a loudspeaker's echo from a microphone recording."""
-    stage = {"type": "echo", "suppress": not linear, "tail": tail, "comfort_noise": comfort_noise}
+    stage = {
+        "type": "echo",
+        "suppress": not linear,
+        "tail": tail,
+        "comfort_noise": comfort_noise,
+        "causal": causal,
+    }
     _run(
         context,
         stage | {"update": update, "rule": rule, "channels": channels, "reference": reference_channels},

@@ -93,7 +93,7 @@ class AudioSource(Source):
                     yield file
             except soundfile.LibsndfileError as error:
                 raise InputError(
-                    f"{path} is damaged, or is not audio that can be read ({error.error_string.rstrip('.')}). "
+                    f"{path} is damaged, or is not audio ({error.error_string.rstrip('.')}). "
                     "Convert it to WAV or FLAC, for instance with ffmpeg."
                 ) from None
 

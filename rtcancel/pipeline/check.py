@@ -16,6 +16,10 @@ def check_config(config: Config) -> Summary:
     if config.input is None:
         _compile_rules(config)
         return {"stages": [], "notes": ["It names no input, so its channels are not checked."]}
+    if config.is_live:
+        from rtcancel.pipeline.live.running import check_live
+
+        return check_live(config)
     with opened(config) as (source, reference, plan):
         staging = Staging(protected_files(config, source, reference), force=True)
         notes = [*source.notes, *(reference.notes if reference else ()), *plan.notes]

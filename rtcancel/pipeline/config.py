@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, WithJ
 
 from rtcancel.core.errors import InputError, quote
 from rtcancel.pipeline.document import MAX_DEPTH, Document, Key, read_document
-from rtcancel.pipeline.endpoints import Input, Outputs
+from rtcancel.pipeline.endpoints import FileInput, Input, LiveSection, Outputs, is_device, is_pcm
 from rtcancel.pipeline.fields import FilePath, KeyedError, Section
 from rtcancel.pipeline.overrides import apply_override
 from rtcancel.pipeline.stages import AnyStage
@@ -34,7 +34,8 @@ class Config(Section):
     input: Input | None = Field(None, description="the signal to clean; batch supplies its own")
     reference: Input | None = Field(None, description="a second recording that holds the reference")
     stages: list[AnyStage] = Field([], max_length=MAX_STAGES, description="what is done, in order")
-    output: Outputs = Field([], description="one or more files; the extension picks the format")
+    output: Outputs = Field([], description="files, whose extension picks the format; devices; or -")
+    live: LiveSection | None = Field(None, description="settings for devices and pipes")
     report: FilePath | None = Field(None, description="an HTML report to write")
     load_state: FilePath | None = Field(None, description="go on from this saved state")
     save_state: FilePath | None = Field(None, description="save the state here at the end")
@@ -45,6 +46,13 @@ class Config(Section):
     def place(self, *key: str | int) -> str:
         """Where a key was written, as the start of a message."""
         return self._document.place(key)
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it has a device or raw PCM at one end, or asks for a live run."""
+        inputs = [end for end in (self.input, self.reference) if end]
+        streams = any(is_device(output) or is_pcm(output) for output in self.output)
+        return bool(self.live) or streams or not all(isinstance(end, FileInput) for end in inputs)
 
     @property
     def own_files(self) -> list[Path]:
@@ -105,7 +113,7 @@ def _explain(fault: Mapping[str, Any], document: Document) -> str:
     cause = fault.get("ctx", {}).get("error")
     steps = [*fault["loc"], *([cause.key] if isinstance(cause, KeyedError) else [])]
     key: Key = ()
-    node = document.data
+    node: Any = document.data
     for step in steps:  # pydantic adds steps for unions and long forms, which the document does not have
         if (isinstance(node, dict) and step in node) or (isinstance(node, list) and isinstance(step, int)):
             key, node = (*key, step), node[step]

@@ -73,7 +73,7 @@ class _Builder:
         self._values = 0
 
     def document(self) -> Document:
-        documents = []
+        documents: list[Any] = []
         for event in self._events:
             if isinstance(event, yaml.NodeEvent) and (value := self._value(event, ())) is not None:
                 if documents:

@@ -48,7 +48,7 @@ def apply_override(document: Document, dotted: str, value: Any) -> None:
     }
 
 
-def _index(node: Any, word: str, place: str) -> str | int:
+def _index(node: Any, word: str, place: str) -> Any:
     if isinstance(node, dict):
         return word
     if not isinstance(node, list):

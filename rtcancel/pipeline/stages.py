@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 DEFAULT_TAPS = 1024
 MIN_EEG_RATE = 20.0  # Hz; an unlabelled channel slower than this is a trend, not EEG
 
+Causal = Annotated[bool, Field(description="do not look ahead in a file, and behave as on a live stream")]
+
 
 class Selection(NamedTuple):
     channels: list[int]
@@ -98,6 +100,7 @@ class EchoSection(CancellerSection):
     tail: float = Field(0.25, gt=0, description="length of the room's response, in seconds")
     comfort_noise: bool = Field(False, description="fill suppressed stretches with the room's noise")
     update: UpdateText = Field("partitioned", description="weight update: a spec or a mapping")
+    causal: Causal = False
 
     def build(self, rate: float) -> "Stage":
         return rtcancel.EchoCanceller(
@@ -115,7 +118,7 @@ class MainsSection(CancellerSection):
 
     type: Literal["mains"]
     frequency: float | None = Field(None, gt=0, description="nominal frequency in Hz; by default 50 or 60")
-    causal: bool = Field(False, description="do not look ahead in a file, and behave as on a live stream")
+    causal: Causal = False
 
     def _candidates(self, pool: Pool) -> list[int]:
         return [
@@ -136,7 +139,7 @@ class EogSection(CancellerSection):
     taps: int | None = Field(None, ge=1, description="filter length for each eye channel, in samples")
     lowpass: float | None = Field(None, gt=0, description="low-pass the eye channels at this many Hz")
     update: UpdateText | None = Field(None, description="weight update: a spec or a mapping")
-    causal: bool = Field(False, description="do not look ahead in a file, and behave as on a live stream")
+    causal: Causal = False
 
     def _candidates(self, pool: Pool) -> list[int]:
         return [i for i in pool.of_kind({Kind.EEG, Kind.UNKNOWN}) if pool.channels[i].rate >= MIN_EEG_RATE]

@@ -4,12 +4,12 @@ A kernel reaches its rule through a pointer. So one cached kernel serves every r
 exactly as a built-in one does.
 """
 
+import dis
 import inspect
 import linecache
 import math
 import re
-from functools import cache
-from types import FunctionType
+from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numba
@@ -25,6 +25,7 @@ REGRESSOR, DIRECTION, MEMORY = range(len(Vectors._fields))  # rows of RuleCall.v
 # The address of the rule's record, the signals, then the address and length of its vectors.
 _STEP = types.float64(types.intp, *[types.float64] * len(Signals._fields), types.intp, types.intp)
 _call_step = caller(_STEP)
+_compiled: dict[type[Rule], tuple[Any, np.dtype[Any]]] = {}  # kept for good: kernels hold their addresses
 
 
 class RuleCall(NamedTuple):
@@ -101,9 +102,14 @@ def _step(
     return _method(rule, now)
 
 
-@cache
 def compile_rule(rule: type[Rule]) -> tuple[Any, np.dtype[Any]]:
     """A rule's C function, and the record that stands for `self` in it."""
+    if rule not in _compiled:
+        _compiled[rule] = _compile(rule)
+    return _compiled[rule]
+
+
+def _compile(rule: type[Rule]) -> tuple[Any, np.dtype[Any]]:
     method = getattr(rule, "next_step", None)
     if not inspect.isfunction(method) or method.__code__.co_argcount not in (2, 3):
         raise InputError(f'rule "{rule.name}" needs a method next_step(self, now) that returns the step.')
@@ -128,6 +134,12 @@ def _jit(function: FunctionType, done: dict[FunctionType, Any]) -> Any:
     return done[function]
 
 
+def _line_of(name: str, code: CodeType) -> int:
+    """The first line of a function that uses a name."""
+    uses = (use.positions for use in dis.get_instructions(code) if use.argval == name)
+    return next((place.lineno for place in uses if place and place.lineno), code.co_firstlineno)
+
+
 def _explain(rule: type[Rule], error: Exception, fields: np.dtype[Any]) -> str:
     """numba's long report as the user's file and line, the cause and the cure."""
     code = rule.next_step.__code__
@@ -135,13 +147,15 @@ def _explain(rule: type[Rule], error: Exception, fields: np.dtype[Any]) -> str:
     base = re.escape(re.split(r"[/\\]", code.co_filename)[-1])
     place = re.search(rf'{base}", line (\d+)|{base} \((\d+)\)', report)
     line = int(place[1] or place[2]) if place else code.co_firstlineno
-    if field := re.search(
-        r"Field '(\w+)' was not found|Cannot resolve setattr: \(Record.*\)\.(\w+) =", report
-    ):
-        name = field[1] or field[2]
+    if isinstance(error, KeyError):  # how numba reports a field that a record lacks
+        name = error.args[0]
+        line = _line_of(name, code)
         cause = (
             f"self.{name} is not declared with parameter() or state(). {suggest(name, fields.names or ())}"
         )
+    elif unknown := re.search(r"name '(\w+)' is not defined", report):
+        line = _line_of(unknown[1], code)
+        cause = f"{unknown[1]} is not defined. Import it, or write self.{unknown[1]} for a parameter."
     elif attribute := re.search(r"Unknown attribute '(\w+)' of type (Signals|Vectors)", report):
         known = Signals._fields if attribute[2] == "Signals" else Vectors._fields
         cause = f"there is no signal named {attribute[1]}. {suggest(attribute[1], known)}"

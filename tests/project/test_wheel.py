@@ -1,0 +1,33 @@
+"""The built wheel works away from the checkout, where its own folder cannot be written."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT
+
+
+def test_the_demo_runs_from_a_wheel(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+    for folder in [path.parent for path in site.rglob("__init__.py")]:
+        (folder / "__pycache__").touch()  # keeps even root from caching there
+    before = set(site.rglob("*"))
+    environment = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    command = [sys.executable, "-m", "rtcancel", "demo", "--json", "--force"]
+    first, second = (
+        subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
+        for _ in range(2)
+    )
+    assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+    scenes = json.loads(second.stdout)["scenes"]
+    assert len(scenes) == 4 and all(scene["input"].startswith(str(site)) for scene in scenes)
+    assert all(scene["snr_after_db"] > scene["snr_before_db"] + 10 for scene in scenes)
+    assert (tmp_path / "rtcancel-demo/report.html").read_text().count("<section>") == 4
+    assert set(site.rglob("*")) == before
