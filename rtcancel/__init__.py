@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from rtcancel.core.errors import InputError, RunError
     from rtcancel.core.options import parameter
     from rtcancel.filters.adaptive import AdaptiveFilter
+    from rtcancel.pipeline.live.speakerphone import Speakerphone
     from rtcancel.rules.base import Rule, state
 
 # Each name is imported on first use, so that `rtcancel --help` loads neither numpy nor numba.
@@ -24,6 +25,7 @@ _HOMES = {
     "OcularCanceller": "cancellers.ocular",
     "Rule": "rules.base",
     "RunError": "core.errors",
+    "Speakerphone": "pipeline.live.speakerphone",
     "parameter": "core.options",
     "run": "api",
     "state": "rules.base",
@@ -37,6 +39,7 @@ __all__ = [
     "OcularCanceller",
     "Rule",
     "RunError",
+    "Speakerphone",
     "parameter",
     "run",
     "state",

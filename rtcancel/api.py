@@ -23,4 +23,8 @@ def run_config(config: Config, *, force: bool = False, observers: Sequence[Obser
         from rtcancel.analysis.report import Report
 
         observers = [*observers, Report(Path(config.report), config)]
+    if config.is_live:
+        from rtcancel.pipeline.live.running import run_live
+
+        return run_live(config, force=force, observers=observers)
     return run_files(config, force=force, observers=observers)

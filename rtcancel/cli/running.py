@@ -52,6 +52,11 @@ def execute(config: Config, *, force: bool, as_json: bool, print_config: bool) -
     if print_config:
         print(config.to_yaml(), end="")
         return
+    if config.is_live:
+        from rtcancel.cli.live_display import execute_live
+
+        execute_live(config, force=force, as_json=as_json)
+        return
     summary = run_with_progress(config, force=force)
     if as_json:
         show_json(summary)

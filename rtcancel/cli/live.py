@@ -1,0 +1,169 @@
+"""The command that cancels live. It spells out a pipeline and hands it on."""
+
+from typing import Annotated, Any
+
+from typer import Context, Option
+
+from rtcancel.cli import options
+from rtcancel.core.errors import InputError, quote, suggest
+
+STAGE, SOUND = "What to cancel", "Rates and buffers"
+STAGE_FLAGS = {
+    "echo": ("linear", "tail", "comfort_noise", "update"),
+    "filter": ("taps", "update"),
+    "mains": ("frequency",),
+}
+VIRTUAL_MIC_NAME = "rtcancel"
+
+
+def _stage_option(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel=STAGE)
+
+
+def _sound_option(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help, rich_help_panel=SOUND)
+
+
+def live(
+    context: Context,
+    mic: Annotated[
+        str, Option(metavar="DEV|-", help="A device's number or part of its name, or - for PCM on stdin.")
+    ] = "default",
+    reference: Annotated[
+        str | None,
+        Option(
+            metavar="DEV", help='Where to hear what is played; by default "monitor", the speakers\' sound.'
+        ),
+    ] = None,
+    play: Annotated[str | None, Option(metavar="FILE|-", help="Play this, and cancel its echo.")] = None,
+    speaker: Annotated[str | None, Option(metavar="DEV", help="Where to play it.")] = None,
+    output: Annotated[
+        list[str] | None,
+        Option("--output", "-o", metavar="DEV|FILE|-", help="Where the cleaned signal goes. Repeatable."),
+    ] = None,
+    virtual_mic: Annotated[
+        bool, Option("--virtual-mic", help='Offer it to other programs as the microphone "rtcancel".')
+    ] = False,
+    duration: Annotated[float | None, Option(metavar="S", help="Stop after this many seconds.")] = None,
+    record: Annotated[
+        str | None,
+        Option(metavar="DIR", help="Keep the raw signals there, with a pipeline that replays them."),
+    ] = None,
+    stage: Annotated[str | None, _stage_option("TYPE", "echo (the default), mains or filter.")] = None,
+    linear: Annotated[
+        bool, Option("--linear", help="Turn the residual echo suppressor off.", rich_help_panel=STAGE)
+    ] = False,
+    tail: Annotated[float | None, _stage_option("SECONDS", "The room's response; 0.25 by default.")] = None,
+    comfort_noise: Annotated[
+        bool, Option("--comfort-noise", help="Fill what is suppressed with noise.", rich_help_panel=STAGE)
+    ] = False,
+    taps: Annotated[int | None, _stage_option("N", "Use a plain adaptive filter of this length.")] = None,
+    frequency: Annotated[float | None, _stage_option("HZ", "Remove mains hum of this frequency.")] = None,
+    update: options.Update = None,
+    rule: options.Rule = None,
+    channels: options.Channels = None,
+    reference_channels: options.ReferenceChannels = None,
+    mic_channels: Annotated[
+        int | None, _sound_option("N", "Channels to take in. Of two, the second is the reference.")
+    ] = None,
+    rate: Annotated[float | None, _sound_option("HZ", "Sampling rate; by default the microphone's.")] = None,
+    format: Annotated[str | None, _sound_option("NAME", "Of raw PCM: s16le (the default), f32le...")] = None,
+    play_rate: Annotated[float | None, _sound_option("HZ", "Of raw PCM to play, if not --rate.")] = None,
+    block: Annotated[int | None, _sound_option("N", "Frames in a device's block; 256 by default.")] = None,
+    latency: Annotated[float | None, _sound_option("S", "Length of each buffer; 0.03 by default.")] = None,
+    report: options.Report = None,
+    load_state: options.LoadState = None,
+    save_state: options.SaveState = None,
+    json: options.Json = False,
+    print_config: options.PrintConfig = False,
+    force: options.Force = False,
+) -> None:
+    """Cancel echo or hum as it happens, on the soundcard or in a pipe."""
+    from rtcancel.cli.running import execute
+    from rtcancel.pipeline.config import load_config
+
+    execute(load_config(_pipeline(context.params)), force=force, as_json=json, print_config=print_config)
+
+
+def _pipeline(flags: dict[str, Any]) -> dict[str, Any]:
+    from rtcancel.pipeline.config import VERSION
+    from rtcancel.pipeline.endpoints import DEVICE, VIRTUAL_MIC, is_pcm
+
+    if flags["play"] and flags["reference"]:
+        raise InputError("what --play plays is the reference. Leave out --reference, or --play.")
+    stage = _stage(flags)
+    mic = _location(flags["mic"])
+    count = flags["mic_channels"]
+    reference = flags["play"] or (flags["reference"] and _location(flags["reference"]))
+    if count is None:
+        named = [flags["channels"], None if reference else flags["reference_channels"]]
+        words = ",".join(filter(None, named)).replace("-", ",").split(",")
+        count = max((int(word) for word in words if word.strip().isdecimal() and len(word) < 6), default=None)
+    own_reference = flags["reference_channels"] or count == 2
+    if not (reference or own_reference) and stage["type"] != "mains" and mic.startswith(DEVICE):
+        reference = f"{DEVICE}monitor"
+    if is_pcm(mic) and not (reference or own_reference or count) and stage["type"] != "mains":
+        count = 2
+    outputs = [
+        *map(_location, flags["output"] or ()),
+        *[VIRTUAL_MIC + VIRTUAL_MIC_NAME] * flags["virtual_mic"],
+    ]
+    speaker = flags["speaker"] or ("default" if flags["play"] else None)
+    return {
+        "version": VERSION,
+        "input": _input(mic, flags["rate"], flags["format"], count),
+        "reference": reference and _reference(reference, flags),
+        "stages": [stage],
+        "output": outputs,
+        "live": {"speaker": speaker}
+        | {key: flags[key] for key in ("duration", "record", "format", "block", "latency")},
+    } | {key: flags[key] for key in ("report", "load_state", "save_state")}
+
+
+def _location(word: str) -> str:
+    """A word is a file by its extension, and a named pipe by being one. Any other is a device."""
+    from pathlib import Path
+
+    from rtcancel.io.formats import EXTENSIONS, is_remote
+    from rtcancel.pipeline.endpoints import DEVICE, is_device, is_pcm
+
+    known = is_device(word) or is_pcm(word) or is_remote(word) or Path(word).suffix.lower() in EXTENSIONS
+    return word if known else DEVICE + word
+
+
+def _input(location: str, rate: float | None, format: str | None, channels: int | None) -> dict[str, Any]:
+    from rtcancel.pipeline.endpoints import is_device, is_pcm
+
+    if is_device(location):
+        return {"path": location, "rate": rate, "channels": channels}
+    if is_pcm(location):
+        return {"path": location, "rate": rate, "format": format, "channels": channels}
+    return {"path": location, "rate": rate}
+
+
+def _reference(location: str, flags: dict[str, Any]) -> dict[str, Any]:
+    from rtcancel.pipeline.endpoints import is_pcm
+
+    if not is_pcm(location):
+        return {"path": location}
+    return _input(location, flags["play_rate"] or flags["rate"], flags["format"], None)
+
+
+def _stage(flags: dict[str, Any]) -> dict[str, Any]:
+    implied = "filter" if flags["taps"] is not None else "mains" if flags["frequency"] is not None else "echo"
+    kind = flags["stage"] or implied
+    if kind not in STAGE_FLAGS:
+        raise InputError(
+            f"no --stage {quote(kind)}. {suggest(kind, STAGE_FLAGS)} For others, write a pipeline."
+        )
+    for other, names in STAGE_FLAGS.items():
+        for name in names:
+            if name not in STAGE_FLAGS[kind] and flags[name] is not None and flags[name] is not False:
+                raise InputError(
+                    f"--{name.replace('_', '-')} is for --stage {other}, and this is {kind}. Drop one."
+                )
+    stage = {"type": kind, "rule": flags["rule"], "channels": flags["channels"]}
+    stage |= {"reference": flags["reference_channels"]} | {name: flags[name] for name in STAGE_FLAGS[kind]}
+    if kind == "echo":
+        stage["suppress"] = not stage.pop("linear")
+    return stage

@@ -1,0 +1,97 @@
+"""A live run's status in words: a panel for a terminal, and one line for a log."""
+
+import math
+from typing import Any
+
+from rich.console import Group, RenderableType
+from rich.text import Text
+
+from rtcancel.cli.terminal import printable
+from rtcancel.pipeline.live.session import Session
+from rtcancel.pipeline.live.status import Status
+
+QUIETEST_DB = -80.0  # the left end of a level's bar
+LOUD_DB = -9.0  # an RMS level at which speech clips
+BAR_CELLS = 40
+# Of the metrics in one row, the first that a stage has is shown.
+FIGURES = (
+    {
+        "recent_erle_db": "ERLE {:.1f} dB",
+        "erle_db": "ERLE {:.1f} dB",
+        "recent_reduction_db": "removed {:.1f} dB",
+    },
+    {"recent_linear_erle_db": "linear {:.1f} dB", "linear_erle_db": "linear {:.1f} dB"},
+    {"frequency_hz": "mains {:.2f} Hz"},
+    {"delay_ms": "delay {:.0f} ms"},
+    {"drift_ppm": "drift {:+.0f} ppm"},
+    {"step": "step {:.2g}"},
+)
+
+
+def route(session: Session) -> str:
+    """Which devices are in use."""
+    ports = [f"{port.role} {port.stream.name}" for port in session.rig.ports]
+    ports.sort(key=lambda text: not text.startswith("mic"))
+    return printable(f"Live at {session.setup.rate:g} Hz" + (": " + ", ".join(ports) if ports else ""))
+
+
+def plain_line(status: Status, session: Session) -> str:
+    levels = [f"{name} {_level(rms, session)}" for name, rms in status.levels.items()]
+    figures = [figure for _, metrics in status.stages for figure in _figures(metrics)]
+    return f"{_clock(status.seconds)} " + ", ".join([*levels, *figures, *_health(status)])
+
+
+def panel(status: Status, session: Session, *, width: int, has_keys: bool) -> RenderableType:
+    controls = session.controls
+    rows = [Text.assemble((_clock(status.seconds), "bold"), "  ", route(session))]
+    cells = max(0, min(BAR_CELLS, width - 22))
+    for name, rms in status.levels.items():
+        bar = _bar(rms, cells) if session.setup.plan.header.is_audio else ""
+        rows.append(Text.assemble(f"{name:10}", bar, f"{_level(rms, session):>11}"))
+    for kind, metrics in status.stages:
+        if metrics:
+            rows.append(Text(f"{kind:10}" + ("  ".join(_figures(metrics)) or "listening")))
+    troubled = status.dropouts or status.lost_seconds
+    rows.append(Text.assemble(" " * 10, ("  ".join(_health(status)), "yellow" if troubled else "")))
+    keys = {"bypass": controls.bypass, "freeze": controls.frozen, "reset": False, "quit": False}
+    labels = [
+        (f"[{name[0]}] {name}{' ON' * on}", "bold reverse" if on else "dim") for name, on in keys.items()
+    ]
+    rows.append(
+        Text("  ").join(Text(*label) for label in labels) if has_keys else Text("Ctrl-C stops", "dim")
+    )
+    for row in rows:
+        row.no_wrap, row.overflow = True, "ellipsis"
+    return Group(*rows)
+
+
+def _clock(seconds: float) -> str:
+    minutes, second = divmod(int(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}" if minutes >= 60 else f"{minutes}:{second:02}"
+
+
+def _level(rms: float, session: Session) -> str:
+    header = session.setup.plan.header
+    if not header.is_audio:
+        return printable(f"{rms:.3g} {header.channels[0].unit}".strip())
+    return f"{20 * math.log10(rms):.0f} dBFS" if rms else "silent"
+
+
+def _bar(rms: float, cells: int) -> Text:
+    level = 20 * math.log10(rms) if rms else QUIETEST_DB
+    lit = min(max(round(cells * (1 - level / QUIETEST_DB)), 0), cells)
+    return Text.assemble(("|" * lit, "red" if level > LOUD_DB else "green"), ("." * (cells - lit), "dim"))
+
+
+def _figures(metrics: dict[str, Any]) -> list[str]:
+    choices = (
+        [text.format(metrics[key]) for key, text in row.items() if metrics.get(key) is not None]
+        for row in FIGURES
+    )
+    return [texts[0] for texts in choices if texts]
+
+
+def _health(status: Status) -> list[str]:
+    load = [] if status.load is None else [f"load {status.load:.0%}"]
+    lost = [f"lost {status.lost_seconds:.1f} s"] if status.lost_seconds else []
+    return [*load, f"dropouts {status.dropouts}", *lost]

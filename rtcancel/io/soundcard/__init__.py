@@ -1,0 +1,1 @@
+"""Sound devices through PortAudio, and the compiled code that runs on their audio threads."""

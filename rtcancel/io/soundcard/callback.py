@@ -1,0 +1,91 @@
+"""PortAudio's callback, compiled: it moves a device's samples to or from a bridge, and times itself."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from rtcancel.core.native import array_at, compile_function, kernel
+from rtcancel.core.program import Array, Frames, call_entry, records
+from rtcancel.io.soundcard.bridge_kernel import pull, push
+from rtcancel.io.soundcard.machine import clock_seconds
+
+WORK_FRAMES = 1024
+XRUN_FLAGS = 0b1111  # PortAudio's underflow and overflow, of input and output
+GARBAGE = 1e3  # times full scale. Servers can deliver such samples after an overrun
+LOAD_BINS, LOAD_STEP = 2000, 0.001  # of the histogram of time taken, as a share of the block's period
+LOAD_WEIGHT = 0.02  # of each callback, in the recent load
+CONTINUE = 0
+
+PORT = records(
+    bridge=int,
+    width=int,  # channels of the bridge
+    channels=int,  # and of the device
+    rate=float,
+    work=int,  # address of (WORK_FRAMES, width)
+    histogram=int,  # address
+    entry=int,  # of a Program to run after each input block, or 0
+    table=int,
+    callbacks=int,
+    xruns=int,
+    load=float,
+    worst_load=float,
+).dtype
+
+
+@kernel
+def _capture(port: Any, samples: Array, work: Frames, now: float) -> None:
+    for frame in range(len(work)):
+        for channel in range(port.width):
+            value = samples[frame, channel]
+            work[frame, channel] = value if abs(value) < GARBAGE else 0.0
+    push(port.bridge, work, now)
+
+
+@kernel
+def _play(port: Any, samples: Array, work: Frames, now: float) -> None:
+    """A single channel goes to every loudspeaker. Channels that the device lacks are mixed into the rest."""
+    pull(port.bridge, work, now)
+    for channel in range(port.channels):
+        sources = range(channel % port.width, port.width, port.channels)
+        gain = 1 / len(sources)
+        for frame in range(len(work)):
+            value = 0.0
+            for source in sources:
+                value += gain * work[frame, source]
+            samples[frame, channel] = 0.0 if np.isnan(value) else min(max(value, -1.0), 1.0)
+
+
+def _callback(recorded: int, played: int, length: int, times: int, flags: int, user: int) -> int:
+    started = clock_seconds()
+    port = array_at(user, (1,), PORT)[0]
+    frames = np.intp(length)
+    for first in range(0, frames, WORK_FRAMES):
+        count = min(WORK_FRAMES, frames - first)
+        samples = array_at(
+            (recorded | played) + 4 * first * port.channels, (count, port.channels), np.float32
+        )
+        work = array_at(port.work, (count, port.width), np.float64)
+        if recorded:
+            _capture(port, samples, work, started)
+        elif played:
+            _play(port, samples, work, started)
+    if port.entry:
+        call_entry(port.entry, (port.table, 0, 0, 0, 0, 0, 0, 0))
+    load = (clock_seconds() - started) * port.rate / max(frames, 1)
+    array_at(port.histogram, (LOAD_BINS,), np.int64)[min(int(load / LOAD_STEP), LOAD_BINS - 1)] += 1
+    port.load += LOAD_WEIGHT * (load - port.load)
+    port.worst_load = max(port.worst_load, load)
+    port.xruns += np.intp(flags) & XRUN_FLAGS != 0
+    port.callbacks += 1
+    return CONTINUE
+
+
+SIGNATURE = types.intc(types.intp, types.intp, types.ulong, types.intp, types.ulong, types.intp)
+
+
+@cache
+def compiled_callback() -> Any:
+    """A PaStreamCallback for float32 samples, whose user data is a PORT."""
+    return compile_function(_callback, SIGNATURE, {}, owner=_callback)

@@ -1,0 +1,100 @@
+"""Loading PortAudio and opening its streams, with a time limit on every call that a dead server can hang.
+
+All use of sounddevice's private names is here.
+"""
+
+import atexit
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+from rtcancel.core.errors import InputError, RunError
+
+Result = TypeVar("Result")
+
+ANSWER_SECONDS = 3.5
+PYTHON_CALLBACK = "RTCANCEL_PYTHON_CALLBACK"  # set in the environment, it forces the fallback
+RESTART = "Restart the sound server or reconnect the device, and run again."
+INSTALL = {"linux": "apt install libportaudio2, or dnf install portaudio", "darwin": "brew install portaudio"}
+
+hung = threading.Event()  # a call never came back, so PortAudio is of no more use to this process
+
+
+def within(seconds: float, call: Callable[[], Result], doing: str) -> Result:
+    """The result of a call, or a RunError if it takes too long. It is then left behind on its thread."""
+    if hung.is_set():
+        raise RunError("the sound server stopped answering earlier. Restart it, and then this program.")
+    results: list[Result] = []
+    errors: list[Exception] = []
+
+    def work() -> None:
+        try:
+            results.append(call())
+        except Exception as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=work, name="rtcancel-portaudio", daemon=True)
+    thread.start()
+    thread.join(seconds)
+    if errors:
+        raise errors[0]
+    if not results:
+        abandon()
+        raise RunError(f"the sound server does not answer ({doing}). {RESTART}")
+    return results[0]
+
+
+def abandon() -> None:
+    """Leave PortAudio as it is: shutting it down at exit would hang."""
+    hung.set()
+    if handler := getattr(sys.modules.get("sounddevice"), "_exit_handler", None):
+        atexit.unregister(handler)
+
+
+@cache
+def sounddevice() -> Any:
+    """The module. Importing it starts PortAudio, which asks every sound server for its devices."""
+
+    def load() -> Any:
+        try:
+            import sounddevice
+        except OSError:
+            how = INSTALL.get(sys.platform, "pip install --force-reinstall sounddevice")
+            raise InputError(
+                f"PortAudio is not installed. Install it ({how}), "
+                "or pipe raw PCM through with --mic - --output -, which needs none."
+            ) from None
+        except Exception as error:
+            raise RunError(f"PortAudio cannot start ({error}). {RESTART}") from None
+        return sounddevice
+
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # the import silences stderr, for good if it hangs
+            stderr = os.dup(2)
+            stack.callback(os.close, stderr)
+            stack.callback(os.dup2, stderr, 2)
+        return within(ANSWER_SECONDS, load, "listing its devices")
+
+
+def open_stream(kind: str, callback: Any, user: int, **settings: Any) -> tuple[Any, bool]:
+    """An "input" or "output" stream that calls a numba cfunc, and whether it does so without Python."""
+    module = sounddevice()
+    settings |= {"dtype": "float32", "dither_off": True}
+    if not os.environ.get(PYTHON_CALLBACK):
+        with contextlib.suppress(AttributeError, TypeError, AssertionError):  # a later sounddevice may differ
+            data = module._ffi.cast("void *", user)
+            direct = {"callback": callback.address, "wrap_callback": None, "userdata": data}
+            return module._StreamBase(kind, **direct, **settings), True
+    call = callback.ctypes
+
+    def relay(samples: Any, frames: int, times: Any, status: Any) -> None:
+        address = samples.ctypes.data
+        xrun = status.input_overflow or status.input_underflow or status.output_underflow
+        call(*((address, 0) if kind == "input" else (0, address)), frames, 0, int(xrun), user)
+
+    opener = module.InputStream if kind == "input" else module.OutputStream
+    return opener(callback=relay, **settings), False

@@ -1,0 +1,151 @@
+"""One direction of one device: opening it at a rate it accepts, watching it, and closing it in good time."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from rtcancel.core.errors import InputError, RunError, quote
+from rtcancel.core.program import Program
+from rtcancel.io.soundcard import portaudio
+from rtcancel.io.soundcard.bridge import Bridge
+from rtcancel.io.soundcard.callback import LOAD_BINS, LOAD_STEP, PORT, WORK_FRAMES, compiled_callback
+from rtcancel.io.soundcard.devices import Device, Kind
+from rtcancel.io.soundcard.portaudio import ANSWER_SECONDS, RESTART, within
+
+STALL_SECONDS = 2.5  # without a callback. With closing, that ends a run within 5 s
+CLOSE_SECONDS = 1.0
+LOWEST_RATE = 8000  # Hz; a sound server would take less, and then hold seconds of it
+LONGEST_LATENCY = 2.0  # seconds; PortAudio reports more only when it is confused
+
+_abandoned: list["Stream"] = []  # an audio thread that could not be stopped may still use their memory
+
+
+class Stream:
+    """Opens a device at `rate`, or else at its own. `connect` a bridge for that rate, then `start`."""
+
+    def __init__(
+        self, device: Device, kind: Kind, channels: int, rate: float, *, block: int, latency: float
+    ) -> None:
+        self.device, self.kind, self.channels = device, kind, channels
+        self._memory = np.zeros(1, PORT)
+        self._port = self._memory[0]
+        self._histogram = np.zeros(LOAD_BINS, np.int64)
+        self._seen, self._silent_seconds = 0, 0.0
+        self._xruns_before = self._dropouts_before = 0
+        callback = compiled_callback()
+        self._stream, self.is_compiled = within(
+            ANSWER_SECONDS, lambda: self._open(callback, rate, block, latency), f"opening {self.name}"
+        )
+        reported = self._stream.latency
+        self.latency: float | None = reported if 0 <= reported < LONGEST_LATENCY else None
+
+    @property
+    def name(self) -> str:
+        return quote(self.device.name)
+
+    def _open(self, callback: Any, rate: float, block: int, latency: float) -> tuple[Any, bool]:
+        usual = rate >= LOWEST_RATE and rate == round(rate)
+        for tried in dict.fromkeys([rate, self.device.rate] if usual else [self.device.rate]):
+            self.rate = tried
+            try:
+                with _routed(self.kind, self.device.node):
+                    return portaudio.open_stream(
+                        self.kind,
+                        callback,
+                        self._memory.ctypes.data,
+                        device=self.device.portaudio,
+                        channels=self.channels,
+                        samplerate=self.rate,
+                        blocksize=block,
+                        latency=latency,
+                    )
+            except portaudio.sounddevice().PortAudioError as error:
+                reason = str(error.args[0]).rpartition(": ")[2]
+        raise InputError(
+            f"cannot open {self.name} for {self.channels} channel(s) of {self.kind} ({reason}). Close any "
+            "program that holds it, or choose another device. See: rtcancel devices"
+        )
+
+    def connect(self, bridge: Bridge) -> None:
+        self.bridge = bridge
+        self._work = np.zeros((WORK_FRAMES, bridge.channels))
+        port = self._port
+        port["bridge"], port["width"], port["channels"] = bridge.address, bridge.channels, self.channels
+        port["rate"], port["work"] = self.rate, self._work.ctypes.data
+        port["histogram"] = self._histogram.ctypes.data
+
+    def run_after_each_block(self, program: Program, *needs: object) -> None:
+        """Have the audio thread run a program. `needs` are the owners of other memory that it uses."""
+        self._kept = (program, needs)
+        self._port["entry"], self._port["table"] = program.entry, program.table
+
+    def start(self) -> None:
+        try:
+            within(ANSWER_SECONDS, self._stream.start, f"starting {self.name}")
+        except portaudio.sounddevice().PortAudioError as error:
+            raise RunError(f"{self.name} does not start ({error.args[0]}). {RESTART}") from None
+
+    def watch(self, seconds: float) -> None:
+        """Raise RunError if the device has stopped. `seconds` have passed since the last look."""
+        self._silent_seconds = self._silent_seconds + seconds if self.callbacks == self._seen else 0.0
+        self._seen = self.callbacks
+        if self._silent_seconds > (STALL_SECONDS if self._seen else ANSWER_SECONDS):
+            raise RunError(
+                f"the {self.kind} device {self.name} {'has stopped' if self._seen else 'does not start'}: it "
+                f"was unplugged, or its sound server has died or stalled. {RESTART}"
+            )
+
+    def close(self) -> None:
+        try:
+            within(CLOSE_SECONDS, self._stream.close, f"closing {self.name}")
+        except RunError:
+            _abandoned.append(self)
+
+    def count_from_now(self) -> None:
+        """Forget the faults of starting up."""
+        self._xruns_before, self._dropouts_before = int(self._port["xruns"]), self.bridge.dropouts
+        self._histogram[:] = 0
+        self._port["worst_load"] = 0
+
+    @property
+    def callbacks(self) -> int:
+        return int(self._port["callbacks"])
+
+    @property
+    def xruns(self) -> int:
+        """Blocks before which, PortAudio says, the device overflowed or ran dry."""
+        return int(self._port["xruns"]) - self._xruns_before
+
+    @property
+    def dropouts(self) -> int:
+        return self.xruns + self.bridge.dropouts - self._dropouts_before
+
+    @property
+    def load(self) -> float:
+        """The callback's recent time, as a share of a block's period."""
+        return float(self._port["load"])
+
+    def load_figures(self) -> dict[str, float]:
+        """The same over the whole run. The percentiles are rounded up."""
+        counts = self._histogram.cumsum()
+        worst = float(self._port["worst_load"])
+        bins = np.searchsorted(counts, np.array([0.5, 0.999]) * counts[-1])
+        median, rare = (worst if n == LOAD_BINS - 1 else min(worst, (n + 1) * LOAD_STEP) for n in bins)
+        return {"median": median, "p999": rare, "max": worst}
+
+
+@contextlib.contextmanager
+def _routed(kind: Kind, node: str) -> Iterator[None]:
+    """The PulseAudio library reads from the environment where a new stream goes."""
+    key = "PULSE_SOURCE" if kind == "input" else "PULSE_SINK"
+    before = os.environ.get(key)
+    if node:
+        os.environ[key] = node
+    try:
+        yield
+    finally:
+        os.environ.pop(key, None)
+        os.environ.update({} if before is None else {key: before})

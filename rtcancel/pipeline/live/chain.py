@@ -1,0 +1,285 @@
+"""The stages on the audio thread: from the microphone's bridge, through each unit, to the outputs' bridges.
+
+Units get exactly the samples that the file engine would give them. Where that engine drops a stage's latency
+from the start of its output, so does this, and the other channels wait in a delay line to stay level.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtcancel.core.native import array_at, inline, kernel, view
+from rtcancel.core.program import ENTRY, Array, Frames, Program, Routine, call_entry, records
+from rtcancel.io.soundcard.bridge import Bridge
+from rtcancel.io.soundcard.bridge_kernel import pull, push, ready
+from rtcancel.io.soundcard.machine import clock_seconds
+from rtcancel.pipeline.plan import Plan, Unit
+from rtcancel.pipeline.summary import Levels
+
+CHUNK = 512  # frames
+NONE = -1  # as a channel or a unit
+FOREVER = 1 << 62  # frames
+
+
+class Wiring(NamedTuple):
+    mic: Bridge
+    hold: int  # frames that the microphone waits, so that a reference on another device comes first
+    reference: Bridge | None
+    speaker: Bridge | None  # where the reference is played
+    outputs: Sequence[Bridge]
+    raw: Bridge  # all channels as they came in
+    cleaned: Bridge  # and after the units
+
+
+class _State(NamedTuple):
+    control: Array  # one record
+    units: Array  # one record each
+    routes: Array  # (units, 3, most): the pool's channels for the primary, and a lead's plus and minus
+    sums: Array  # (units, 2, 2, pool): before and after; of the samples and of their squares
+    lines: Array  # each unit's delay line, one after the other, as (frames, pool)
+    pool: Array  # (CHUNK, pool)
+    work: Array  # (3, CHUNK * most)
+    played: Array  # the pool's channels that go to devices
+    outputs: Array  # addresses of bridges, like those below
+    mic: int
+    reference: int
+    speaker: int
+    raw: int
+    cleaned: int
+    inputs: int  # channels
+    hold: int
+
+
+@view
+def _work(state: _State, number: int, frames: int, width: int) -> Frames:
+    return array_at(np.intp(state.work[number].ctypes.data), (frames, width), np.float64)
+
+
+@kernel
+def _run_chain(state: _State, primary: Frames, reference: Frames, out: Frames, frozen: bool) -> None:
+    control = state.control[0]
+    if control.flush != NONE:
+        _flush(state, control.flush)
+        return
+    if control.resets_done != control.resets_asked:
+        control.resets_done = control.resets_asked
+        _reset(state)
+    now = clock_seconds()
+    left = ready(state.mic) - state.hold
+    while left > 0:
+        runs = control.running != 0 and control.frames < control.limit
+        frames = min(left, CHUNK, control.limit - control.frames if runs else CHUNK)
+        left -= frames
+        _take(state, state.mic, 0, state.inputs, frames, now)
+        if state.reference:
+            _take(state, state.reference, state.inputs, state.pool.shape[1] - state.inputs, frames, now)
+        first = frames
+        if runs:
+            push(
+                state.raw,
+                array_at(np.intp(state.pool.ctypes.data), (frames, state.pool.shape[1]), np.float64),
+                now,
+            )
+            first = _run_units(state, 0, frames)
+            control.frames += frames
+        _play(state, first, frames, now)
+
+
+@kernel
+def _take(state: _State, bridge: int, column: int, width: int, frames: int, now: float) -> None:
+    """Samples are rounded to float32, as a recording will hold them."""
+    rows = _work(state, 0, frames, width)
+    pull(bridge, rows, now)
+    plays = column > 0 and state.speaker != 0
+    for frame in range(frames):
+        for channel in range(width):
+            value = min(max(rows[frame, channel], -1.0), 1.0) if plays else rows[frame, channel]
+            state.pool[frame, column + channel] = rows[frame, channel] = np.float32(value)
+    if plays:
+        push(state.speaker, rows, now)
+
+
+@kernel
+def _play(state: _State, first: int, frames: int, now: float) -> None:
+    """Devices get silence for the frames before `first`, since they cannot wait."""
+    rows = _work(state, 0, frames, len(state.played))
+    for frame in range(frames):
+        for column, channel in enumerate(state.played):
+            rows[frame, column] = state.pool[frame, channel] if frame >= first else 0.0
+    for bridge in state.outputs:
+        push(bridge, rows, now)
+
+
+@kernel
+def _run_units(state: _State, start: int, frames: int) -> int:
+    """Run the pool through the units from `start` on. Gives the first frame that came out of them all."""
+    first = 0
+    for position in range(start, len(state.units)):
+        if first < frames:
+            first += _run_unit(state, position, first, frames - first, state.control[0].flush != position)
+    width = state.pool.shape[1]
+    address = np.intp(state.pool.ctypes.data) + 8 * first * width
+    push(state.cleaned, array_at(address, (frames - first, width), np.float64), 0.0)
+    return first
+
+
+@kernel
+def _run_unit(state: _State, position: int, first: int, frames: int, real: bool) -> int:
+    """Gives how many frames at the start are only the stage's latency."""
+    unit, control, pool = state.units[position], state.control[0], state.pool
+    routes, sums = state.routes[position], state.sums[position]
+    primary = _work(state, 0, frames, unit.channels)
+    reference = _work(state, 1, frames, unit.leads)
+    out = _work(state, 2, frames, unit.channels)
+    for frame in range(frames):
+        for column in range(unit.channels):
+            primary[frame, column] = pool[first + frame, routes[0, column]]
+        for column in range(unit.leads):
+            minus = 0.0 if routes[2, column] == NONE else pool[first + frame, routes[2, column]]
+            reference[frame, column] = pool[first + frame, routes[1, column]] - minus
+    signals = (np.intp(primary.ctypes.data), np.intp(reference.ctypes.data), np.intp(out.ctypes.data))
+    call_entry(unit.entry, (unit.table, *signals, frames, unit.channels, unit.leads, control.frozen))
+    _delay(state, unit, first, frames)
+    skipped = min(unit.skip, frames)
+    unit.skip -= skipped
+    for column in range(unit.channels):
+        for frame in range(frames if real else 0):
+            _count(sums, 0, column, primary[frame, column])
+        for frame in range(skipped, frames):
+            if not control.bypass:
+                pool[first + frame, routes[0, column]] = out[frame, column]
+            _count(sums, 1, column, pool[first + frame, routes[0, column]])
+    return skipped
+
+
+@inline
+def _count(sums: Array, side: int, column: int, value: float) -> None:
+    sums[side, 0, column] += value
+    sums[side, 1, column] += value * value
+
+
+@inline
+def _delay(state: _State, unit: Any, first: int, frames: int) -> None:
+    pool, lines = state.pool, state.lines
+    for frame in range(first, first + frames if unit.latency else first):
+        row = unit.line + unit.cursor
+        for channel in range(pool.shape[1]):
+            pool[frame, channel], lines[row, channel] = lines[row, channel], pool[frame, channel]
+        unit.cursor = unit.cursor + 1 if unit.cursor + 1 < unit.latency else 0
+
+
+@kernel
+def _flush(state: _State, position: int) -> None:
+    latency = state.units[position].latency
+    for start in range(0, latency, CHUNK):
+        for frame in range(CHUNK):
+            for channel in range(state.pool.shape[1]):
+                state.pool[frame, channel] = 0.0
+        _run_units(state, position, min(CHUNK, latency - start))
+
+
+@kernel
+def _reset(state: _State) -> None:
+    for unit in state.units:
+        arena = array_at(unit.arena, (unit.words,), np.int64)
+        initial = array_at(unit.initial, (unit.words,), np.int64)
+        for index in range(unit.words):
+            arena[index] = initial[index]
+
+
+class _Summed(Levels):
+    def __init__(self, count: int, sums: Array) -> None:
+        super().__init__(sums.shape[1])
+        self._count, self._sum, self._squares = np.full(sums.shape[1], count), sums[0], sums[1]
+
+
+class Chain:
+    """The first `count` units of a plan, compiled into one program. They must be prepared."""
+
+    def __init__(self, plan: Plan, count: int, wiring: Wiring) -> None:
+        self.units, self.wiring = plan.units[:count], wiring
+        self._programs = [_program(unit) for unit in self.units]
+        width = len(plan.pool.channels)
+        most = max([width, *(len(unit.leads) for unit in self.units)])
+        control = records(
+            running=int,
+            frames=int,
+            limit=int,
+            bypass=int,
+            frozen=int,
+            resets_asked=int,
+            resets_done=int,
+            flush=int,
+        )
+        control["limit"], control["flush"] = FOREVER, NONE
+        units = self._describe_units()
+        self.latency = int(units["latency"].sum())
+        state = _State(
+            control=control,
+            units=units,
+            routes=self._routes(most),
+            sums=np.zeros((count, 2, 2, width)),
+            lines=np.zeros((self.latency, width)),
+            pool=np.zeros((CHUNK, width)),
+            work=np.zeros((3, CHUNK * most)),
+            played=np.array(plan.outputs, np.int64),
+            outputs=np.array([bridge.address for bridge in wiring.outputs], np.int64),
+            mic=wiring.mic.address,
+            reference=wiring.reference.address if wiring.reference else 0,
+            speaker=wiring.speaker.address if wiring.speaker else 0,
+            raw=wiring.raw.address,
+            cleaned=wiring.cleaned.address,
+            inputs=len(plan.pool.inputs),
+            hold=wiring.hold,
+        )
+        self.program = Program(Routine(_run_chain, state))
+        self.control = self.program.state.control[0]
+
+    def _describe_units(self) -> Array:
+        fields = (
+            "entry",
+            "table",
+            "arena",
+            "initial",
+            "words",
+            "channels",
+            "leads",
+            "latency",
+            "skip",
+            "line",
+        )
+        units = records(len(self.units), **dict.fromkeys((*fields, "cursor"), int))
+        for row, unit, program in zip(units, self.units, self._programs, strict=True):
+            assert unit.stage is not None
+            row["entry"], row["table"], row["words"] = program.entry, program.table, program.arena.size // 8
+            row["arena"], row["initial"] = program.arena.ctypes.data, program.initial.ctypes.data
+            row["channels"], row["leads"] = len(unit.channels), len(unit.leads)
+            row["latency"] = row["skip"] = unit.stage.latency
+        units["line"] = units["latency"].cumsum() - units["latency"]
+        return units
+
+    def _routes(self, most: int) -> Array:
+        routes = np.full((len(self.units), 3, most), NONE, np.int64)
+        for route, unit in zip(routes, self.units, strict=True):
+            route[0, : len(unit.channels)] = unit.channels
+            for column, (plus, minus) in enumerate(unit.leads):
+                route[1:, column] = plus, NONE if minus is None else minus
+        return routes
+
+    def flush(self, position: int) -> None:
+        """Once the audio thread has stopped: feed a unit silence, to bring out the samples that it holds."""
+        self.control["flush"] = position
+        entry = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * len(ENTRY.args))(self.program.entry)
+        entry(self.program.table, *[0] * (len(ENTRY.args) - 1))
+
+    def levels(self, position: int) -> tuple[Levels, Levels]:
+        """Of a unit's channels, before and after it."""
+        before, after = self.program.state.sums[position, :, :, : len(self.units[position].channels)]
+        return _Summed(self.control["frames"], before), _Summed(self.control["frames"], after)
+
+
+def _program(unit: Unit) -> Program:
+    assert unit.stage is not None
+    return unit.stage.prepare(len(unit.channels), len(unit.leads), unit.precision)

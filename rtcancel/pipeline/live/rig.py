@@ -1,0 +1,163 @@
+"""A run's sound devices: opening them, and the bridges between their clocks."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+from rtcancel.io.soundcard import pulse
+from rtcancel.io.soundcard.bridge import Bridge
+from rtcancel.io.soundcard.devices import Device, Kind
+from rtcancel.io.soundcard.stream import Stream
+from rtcancel.pipeline.live.chain import Chain, Wiring
+from rtcancel.pipeline.live.player import Player
+from rtcancel.pipeline.live.setup import STEREO, DeviceOutput, Setup, device_of
+
+BRIDGE_SECONDS = 1.0
+TAP_SECONDS = 10.0  # for which Python may be held up before a recording loses audio,
+TAP_VALUES = 1 << 22  # if that is no more than this many samples of all channels
+CUSHION_BLOCKS = 3  # the least between two clocks: a block for each side, and one for their lateness
+PYTHON_CUSHION_SECONDS = 0.1  # more where Python feeds a device, in bursts
+VIRTUAL_RATES = range(8000, 192001)  # Hz
+USUAL_RATE = 48000
+
+
+class Port(NamedTuple):
+    role: str  # "mic", "reference", "speaker" or "output"
+    stream: Stream
+    waiting: float  # seconds that a sample spends in its bridge
+
+
+class Rig:
+    """Opens a setup's devices into an exit stack. With a microphone, its audio thread runs `chain`."""
+
+    def __init__(self, setup: Setup, player: Player | None, stack: contextlib.ExitStack) -> None:
+        self._setup, self._stack = setup, stack
+        self._streams = contextlib.ExitStack()
+        self.ports: list[Port] = []
+        self.chain: Chain | None = None
+        self.python_outputs: list[Stream] = []  # those that are not fed by the audio thread
+        devices = [self._created(output) for output in setup.device_outputs]
+        stack.callback(self.close)
+        by_chain = setup.mic is not None and setup.compiled_units == len(setup.plan.units)
+        header = setup.plan.header
+        reference = self._open_reference() or (player.bridge if player else None)
+        mic = (
+            self._open_mic(setup.mic, reference if device_of(setup.reference) else None)
+            if setup.mic
+            else None
+        )
+        speaker = None
+        if setup.speaker and reference:
+            speaker = self._open_output("speaker", setup.speaker, reference.channels, setup.rate, True).bridge
+        outputs = [
+            self._open_output("output", device, len(header.channels), header.channels[0].rate, by_chain)
+            for device in devices
+        ]
+        self.python_outputs = [] if by_chain else outputs
+        if mic:
+            width = len(setup.plan.pool.channels)
+            seconds = min(TAP_SECONDS, TAP_VALUES / (width * setup.rate))
+            taps = [Bridge(width, setup.rate, setup.rate, seconds=seconds) for _ in range(2)]
+            fed = [stream.bridge for stream in outputs if by_chain]
+            hold = round((mic.waiting - mic.stream.bridge.lookahead) * setup.rate)
+            wiring = Wiring(mic.stream.bridge, hold, reference, speaker, fed, *taps)
+            self.chain = Chain(setup.plan, setup.compiled_units, wiring)
+            mic.stream.run_after_each_block(self.chain.program, self.chain)
+
+    def _created(self, output: DeviceOutput) -> Device:
+        if not output.virtual_name:
+            return output.device
+        channels = self._setup.plan.header.channels
+        rate = int(channels[0].rate) if channels[0].rate in VIRTUAL_RATES else USUAL_RATE
+        sink = self._stack.enter_context(pulse.virtual_microphone(output.virtual_name, rate, len(channels)))
+        return output.device._replace(name=output.virtual_name, node=sink, rate=rate, outputs=len(channels))
+
+    def _open(self, device: Device, kind: Kind, channels: int, rate: float) -> Stream:
+        live = self._setup.live
+        stream = Stream(device, kind, channels, rate, block=live.block, latency=live.latency)
+        self._streams.callback(stream.close)
+        return stream
+
+    def _bridge(self, stream: Stream, channels: int, rate: float, compiled: bool = True) -> Bridge:
+        """Between a stream and the pipeline, which is at `rate`."""
+        live, mic = self._setup.live, self._setup.mic
+        rates = (stream.rate, rate) if stream.kind == "input" else (rate, stream.rate)
+        block = live.block / stream.rate
+        if mic is None:  # the device sets the pace
+            return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=live.latency)
+        if compiled and mic.is_jack and stream.device.is_jack:  # one thread serves both, on one clock
+            return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=(rate != stream.rate) / rate)
+        cushion = max(live.latency, CUSHION_BLOCKS * block) + (0 if compiled else PYTHON_CUSHION_SECONDS)
+        return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=cushion, steered_block=block)
+
+    def _open_reference(self) -> Bridge | None:
+        reference = self._setup.reference
+        if reference is None or (device := device_of(reference)) is None:
+            return None
+        channels = reference.header.channels
+        stream = self._open(device, "input", len(channels), channels[0].rate)
+        stream.connect(self._bridge(stream, len(channels), self._setup.rate))
+        self.ports.append(Port("reference", stream, stream.bridge.delay))
+        return stream.bridge
+
+    def _open_mic(self, device: Device, reference: Bridge | None) -> Port:
+        """An echo must not arrive before its cause, so the microphone waits as long as the reference."""
+        rate, channels = self._setup.rate, len(self._setup.source.header.channels)
+        stream = self._open(device, "input", channels, rate)
+        stream.connect(
+            Bridge(channels, stream.rate, rate, seconds=2 * BRIDGE_SECONDS + self._setup.live.latency)
+        )
+        hold = reference.delay + self._setup.live.block / stream.rate if reference else 0.0
+        self.ports.append(Port("mic", stream, stream.bridge.lookahead + hold))
+        return self.ports[-1]
+
+    def _open_output(self, role: str, device: Device, channels: int, rate: float, compiled: bool) -> Stream:
+        stream = self._open(device, "output", min(max(channels, STEREO), device.outputs), rate)
+        stream.connect(self._bridge(stream, channels, rate, compiled))
+        self.ports.append(Port(role, stream, stream.bridge.delay))
+        return stream
+
+    def start(self) -> None:
+        """Readers before writers, so that no bridge begins with a backlog."""
+        for port in reversed(self.ports):
+            port.stream.start()
+
+    def close(self) -> None:
+        self._streams.close()
+
+    @property
+    def settled(self) -> bool:
+        """Whether every device runs, with its delay set. A bridge that Python feeds has had nothing yet."""
+        return all(
+            stream.callbacks > CUSHION_BLOCKS and (stream.bridge.settled or stream in self.python_outputs)
+            for _, stream, _ in self.ports
+        )
+
+    def watch(self, seconds: float) -> None:
+        for port in self.ports:
+            port.stream.watch(seconds)
+
+    @property
+    def tail_seconds(self) -> float:
+        """For which the devices must run on, for the last sample to be heard."""
+        waits = [port.waiting + (port.stream.latency or 0) for port in self.ports if port.role == "output"]
+        return max(waits) + self._setup.live.latency if waits else 0.0
+
+    def describe(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "role": role,
+                "name": stream.device.name,
+                "host": stream.device.host,
+                "rate": stream.rate,
+                "channels": stream.channels,
+                "compiled": stream.is_compiled,
+                "latency_ms": stream.latency and 1000 * stream.latency,
+                "buffer_ms": 1000 * waiting,
+                "drift_ppm": stream.bridge.drift_ppm,
+                "blocks": stream.callbacks,
+                "xruns": stream.xruns,
+                "dropouts": stream.dropouts,
+                "load": stream.load_figures(),
+            }
+            for role, stream, waiting in self.ports
+        ]
