@@ -16,6 +16,8 @@ from rtcancel.rules.base import Rule
 from rtcancel.rules.compiled import bind_rule
 
 PAPER_ORDER = PAPER_BLOCKS = 4
+SPARE_WEIGHTS = 3  # for each regressor: with fewer moved beyond its own one, X'X is often near singular
+LEAST_ROOM = 0.1  # of the usual bound, which regularization keeps however few weights are moved
 
 
 class Apa(Update):
@@ -58,6 +60,15 @@ class Apa(Update):
             raise InputError(
                 f"apa: {self.taps} taps cannot be cut into {self.blocks} blocks. Use fewer blocks."
             )
+        if self._is_partial and self._moved <= self.regressors and not self.regularization:
+            raise InputError(
+                f"apa: moving {self._moved} weight(s) to fit {self.regressors} regressor(s) is unstable at "
+                "any step. Update more blocks, lower the order, or set regularization."
+            )
+
+    @property
+    def _moved(self) -> int:
+        return self.taps * self.updated_blocks // self.blocks
 
     @property
     def _is_partial(self) -> bool:
@@ -65,7 +76,14 @@ class Apa(Update):
 
     @property
     def step_bound(self) -> float:
-        return 2 * (self.updated_blocks / self.blocks) ** 2
+        """2 for a full update. For a partial one Eq B22 is too hopeful, so this is a fit from below to the
+        steps at which filters of 16 to 128 taps blew up on white and strongly coloured input.
+        """
+        if not self._is_partial:
+            return 2.0
+        share = self.updated_blocks / self.blocks
+        room = (self._moved - self.regressors) / (SPARE_WEIGHTS * self.regressors)
+        return 2 * share ** min(self.regressors, 2) * min(max(room, LEAST_ROOM), 1)
 
     @property
     def full_step(self) -> float:

@@ -3,7 +3,11 @@ from rtcancel.rules.base import Rule, Signals, Vectors
 from rtcancel.rules.limits import STEP_MAX
 
 PAPER_C = 0.001
-C_TIMES_TAPS = 0.002  # |q|^2 falls as 1 / N, and this halves the step at about 20 dB of cancellation
+MEMORY_SAMPLES, MEMORY_TAPS = (
+    10,
+    32,
+)  # beta = 0.9 suits the paper's 32 taps; a longer filter moves more slowly
+HALF_STEP_MISALIGNMENT = 0.25  # for NLMS, whose q is the misalignment over N; K^2 times less for order K
 
 
 class Projection(Rule):
@@ -17,9 +21,13 @@ class Projection(Rule):
     source = "Abadi, Mehrdad and Gholipour 2010"
 
     step_max: float = STEP_MAX
-    beta: float = parameter(0.9, "memory of q", low=0, high=1)
+    beta: float = parameter(
+        lambda rule: 1 - 1 / (MEMORY_SAMPLES * max(1, rule.taps / MEMORY_TAPS)), "memory of q", low=0, high=1
+    )
     c: float = parameter(
-        lambda rule: C_TIMES_TAPS / (rule.taps * rule.full_step**2) if rule.normalize else PAPER_C,
+        lambda rule: (
+            HALF_STEP_MISALIGNMENT / (rule.taps * rule.full_step) ** 2 if rule.normalize else PAPER_C
+        ),
         "the |q|^2 that halves the step; higher suits more noise",
         low=0,
     )

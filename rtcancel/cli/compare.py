@@ -1,0 +1,128 @@
+"""`rtcancel compare`: many updates and rules on one recording, or on a simulated scenario."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Argument, Context, Option
+
+from rtcancel.cli import options
+
+SCENARIO, RECORDING = "Simulated scenario", "Recording"
+
+
+class Input(StrEnum):
+    gaussian = "gaussian"
+    uniform = "uniform"
+    binary = "binary"
+    speech = "speech"
+
+
+class Noise(StrEnum):
+    gaussian = "gaussian"
+    uniform = "uniform"
+    laplacian = "laplacian"
+    impulsive = "impulsive"
+    speech = "speech"
+
+
+class Change(StrEnum):
+    new = "new"
+    flip = "flip"
+    halve = "halve"
+    none = "none"
+
+
+class Ranking(StrEnum):
+    overall = "overall"
+    convergence = "convergence"
+    steady = "steady"
+    recovery = "recovery"
+    cost = "cost"
+
+
+def compare(
+    context: Context,
+    primary: Annotated[
+        str | None, Argument(metavar="[PRIMARY]", help="A recording. Without one, a scenario is simulated.")
+    ] = None,
+    reference: Annotated[
+        str | None, Argument(metavar="[REFERENCE]", help="Its reference, unless that is one of its channels.")
+    ] = None,
+    update: Annotated[
+        list[str] | None, Option(metavar="SPEC", help='An update, or "all". Repeatable; nlms by default.')
+    ] = None,
+    rule: Annotated[
+        list[str] | None, Option(metavar="SPEC", help='A rule, your own FILE.py, or "all". Repeatable.')
+    ] = None,
+    taps: Annotated[
+        int | None, Option(metavar="N", help="Filter length; 64 by default, or 1024 on an audio recording.")
+    ] = None,
+    target: Annotated[
+        float | None, Option(metavar="DB", help="The reduction that counts as converged, such as 20.")
+    ] = None,
+    rank_by: Annotated[Ranking, Option(help="The column that orders the table.")] = Ranking.overall,
+    output: Annotated[
+        str | None,
+        Option(
+            "--output", "-o", metavar="FILE", help="The plots, as .png, .svg or .pdf; a new file by default."
+        ),
+    ] = None,
+    input: Annotated[Input, Option(help="What drives the path.", rich_help_panel=SCENARIO)] = Input.gaussian,
+    colour: Annotated[
+        float,
+        Option(
+            "--colour",
+            "--color",
+            metavar="A",
+            help="x(n) = A x(n-1) + u(n); 0 is white.",
+            rich_help_panel=SCENARIO,
+        ),
+    ] = 0.0,
+    snr: Annotated[
+        float, Option(metavar="DB", help="Path output over noise.", rich_help_panel=SCENARIO)
+    ] = 30.0,
+    noise: Annotated[Noise, Option(help="The kind of noise.", rich_help_panel=SCENARIO)] = Noise.gaussian,
+    change: Annotated[
+        Change, Option(help="What happens to the path halfway.", rich_help_panel=SCENARIO)
+    ] = Change.new,
+    walk: Annotated[
+        float,
+        Option(metavar="VARIANCE", help="Each tap's random step, such as 1e-9.", rich_help_panel=SCENARIO),
+    ] = 0.0,
+    samples: Annotated[
+        int | None,
+        Option(metavar="N", help="In each run; by default to suit the taps.", rich_help_panel=SCENARIO),
+    ] = None,
+    runs: Annotated[int, Option(metavar="N", help="Runs to average.", rich_help_panel=SCENARIO)] = 20,
+    seed: Annotated[
+        int, Option(metavar="N", help="Another draws other signals.", rich_help_panel=SCENARIO)
+    ] = 0,
+    channel: Annotated[
+        str | None,
+        Option(
+            "--channel", "--channels", metavar="NAME", help="The channel to clean.", rich_help_panel=RECORDING
+        ),
+    ] = None,
+    reference_channels: options.ReferenceChannels = None,
+    truth: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The signal without the interference.", rich_help_panel=RECORDING),
+    ] = None,
+    change_at: Annotated[
+        float | None, Option(metavar="SECONDS", help="When the path changes.", rich_help_panel=RECORDING)
+    ] = None,
+    duration: Annotated[
+        float | None, Option(metavar="SECONDS", help="Use only this much of it.", rich_help_panel=RECORDING)
+    ] = None,
+    rate: options.Rate = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    json: options.Json = False,
+    force: options.Force = False,
+) -> None:
+    """Rank updates and rules, your own too, on a recording or a simulated scenario."""
+    from rtcancel.cli.comparing import run_comparison
+
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    given = {name for name, source in sources.items() if source and source.name != "DEFAULT"}
+    run_comparison(context.params, given)
