@@ -66,8 +66,8 @@ def compact(signal: Samples, scale: Quantization | None) -> NDArray:
         return signal
     steps = to_steps(signal, scale)
     lowest, highest = steps.min(), steps.max()
-    for kind in (np.int16, np.int32):
-        if np.iinfo(kind).min <= lowest and highest <= np.iinfo(kind).max:
+    for kind, half in ((np.int16, 2**15), (np.int32, 2**31)):
+        if -half <= lowest and highest < half:
             return steps.astype(kind)
     return signal
 

@@ -33,6 +33,7 @@ SAVED = {
     "quoted commas": '"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1],
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "titles": 'Study 4,,\n2024\n"Subject, age",54,\n\n,,\n' + CLEAN,
+    "fields": "Name,Jo,\n" + "Weight,70.5,kg\n" * 9 + CLEAN,
     "comments": '# a 5" disc\n' + CLEAN.replace("0.020,", "# pause, 1, 2\n0.020,"),
     "commented names": "# " + CLEAN,
     "unit row": "'Elapsed time','Fp1','Fp2'\n'seconds','µV','µV'\n" + ROWS,
@@ -179,6 +180,11 @@ def test_small_tables(tmp_path, text, options, expected):
     assert_array_equal(samples(saved(tmp_path, text), rate=100, **options), expected)
 
 
+def test_a_rising_signal_is_no_time_column_if_the_rate_says_otherwise(tmp_path):
+    path = saved(tmp_path, "".join(f"{i / 100},5\n" for i in range(20)))
+    assert [len(samples(path, rate=rate)) for rate in (None, 100, 250)] == [1, 1, 2]
+
+
 def test_a_column_that_begins_empty_is_still_a_signal(tmp_path):
     signals = samples(saved(tmp_path, "a,b\n" + "1,\n" * 30000 + "1,2.5\n"), rate=100)
     assert (len(signals), signals[1][-1]) == (2, 2.5)
@@ -205,6 +211,7 @@ def test_a_column_that_begins_empty_is_still_a_signal(tmp_path):
         (b"PK\x03\x04", "Save the sheet as CSV"),
         (b"1,2\n\0\1\2\n3,4\n" * 9, "binary"),
         pytest.param("1.5," * 10_000, "a row for each sample", id="wide"),
+        pytest.param("# fs=1\n" + ("1," * 3999 + "1\n") * 220 + "1\n" * 9999, "far fewer", id="ragged"),
         pytest.param("1" * 2_000_000, "a row for each sample", id="long"),
     ],
 )

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Sequence
 from functools import cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 from rtcancel.io.text import one_line
@@ -53,6 +55,18 @@ def split(row: str, delimiter: str) -> list[str]:
     if '"' not in row:
         return row.split(None if delimiter == SPACES else delimiter)
     return cell_pattern(delimiter).findall(row + delimiter)
+
+
+def split_columns(rows: Sequence[str], delimiter: str, fewest: int) -> list[Sequence[str]]:
+    """The cells of some rows by column, with empty ones where a row ends early."""
+    counts = {row.count(delimiter) for row in rows}
+    if len(counts) == 1 and delimiter != SPACES and (width := counts.pop() + 1) >= fewest:
+        text = delimiter.join([row.rstrip("\r\n") for row in rows])
+        if '"' not in text:
+            cells = text.split(delimiter)
+            return [cells[column::width] for column in range(width)]
+    table = [split(row, delimiter) for row in rows]
+    return [column[1:] for column in zip_longest([""] * fewest, *table, fillvalue="")]
 
 
 def is_comment(row: str) -> bool:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 from rtcancel.core.errors import InputError, quote
@@ -11,6 +12,7 @@ from rtcancel.io.table.clock import is_value
 
 PROBED_ROWS = 200
 PROBED_CHARACTERS = 1 << 18
+VOTING_CELLS = 2000
 ONE_COLUMN = ";"  # the delimiter of a table that has none: no number holds it
 DECLARED = re.compile(r'"?sep=([^\w"\r\n.+-])"?\s*', re.IGNORECASE)  # Excel's first line
 EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a decimal mark, or thousands
@@ -71,21 +73,19 @@ def find_delimiter(lines: Sequence[str], decimal: str | None) -> str:
     return SPACES if separates(SPACES, rows) else ONE_COLUMN
 
 
-def find_decimal(path: Path, cells: Iterable[str], delimiter: str) -> str:
+def find_decimal(path: Path, columns: list[list[str]], delimiter: str) -> str:
     """The decimal mark that most of the cells need, where only one of the two can be meant."""
+    cells = list(chain.from_iterable(columns))
+    marked = [cell for cell in cells if "," in cell or "." in cell]
+    doubtful = {cell[-4]: cell for cell in reversed(marked) if EITHER.fullmatch(cell)}
+    telling = [cell for cell in marked if not EITHER.fullmatch(cell)]
     votes: Counter[str] = Counter()
-    doubtful: dict[str, str] = {}
-    has_integers = False
-    for cell in cells:
-        if EITHER.fullmatch(cell):
-            doubtful.setdefault(cell[-4], cell)
-        elif len(marks := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
+    for cell in telling[:: len(telling) // VOTING_CELLS + 1]:
+        if len(marks := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
             votes[marks[0]] += 1
-        else:
-            has_integers |= cell.isdigit()
     if votes:
         return votes.most_common(1)[0][0]
-    if "," in doubtful or (doubtful and has_integers and delimiter == ";"):
+    if "," in doubtful or (doubtful and delimiter == ";" and any(map(str.isdigit, cells))):
         cell = doubtful.get(",") or doubtful["."]
         raise InputError(
             f"{path}: in {quote(cell)}, the {quote(cell[-4])} could mark decimals or thousands. "

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 from rtcancel.core.errors import InputError, quote
@@ -15,6 +16,7 @@ from rtcancel.io.text import one_line, plain_ascii
 
 MAX_TITLE_ROWS = 1000
 MAX_COLUMNS = 2 * MAX_CHANNELS
+MAX_FIELD_ROWS = 100  # of titles that hold numbers, in a row
 NEARBY_ROWS = 5  # after a lone number, in which a row of names shows that it was a title
 RULERS = str.maketrans(
     "", "", "-=\u2013\u2014"
@@ -169,15 +171,21 @@ class HeadingFinder:
         for place, index in enumerate(order):
             values, texts = self._counts(index)
             following = order[place + 1 : place + 1 + NEARBY_ROWS]
-            titled = any(map(self._is_words, following))
             if values and not texts:
-                lone = values < len(self._numeric) and titled
+                lone = values < len(self._numeric) and any(map(self._is_words, following))
                 if named or not (lone or self._is_column_numbers(index, following)):
                     return index
-            elif not titled and self._is_faulty_data(index, named=named):
+            elif self._is_faulty_data(index, named=named) and not self._names_follow(order[place + 1 :]):
                 return index
             named = self._is_words(index) and not is_comment(self._rows[index])
         raise self._no_data()
+
+    def _names_follow(self, later: list[int]) -> bool:
+        """Whether a row of words comes before any sound data, as it does below titles such as "Age,54"."""
+        titles = takewhile(
+            lambda index: self._counts(index) != (len(self._numeric), 0), later[:MAX_FIELD_ROWS]
+        )
+        return any(map(self._is_words, titles))
 
     def _is_faulty_data(self, index: int, *, named: bool) -> bool:
         """Whether a row of both numbers and text is data, whose fault reading reports, rather than names."""

@@ -30,7 +30,8 @@ from rtcancel.io.text import plain_ascii
 
 SAMPLED_BATCHES = 3
 SAMPLED_ROWS = 20_000
-JUDGED_CELLS = 40_000  # of all columns, in telling numbers from text
+SAMPLED_CELLS = 120_000
+JUDGED_CELLS = 10_000  # of all columns, in telling numbers from text
 TIME_NAME = re.compile(r"\b(?:time|times|time ?stamps?|date ?time|elapsed|zeit|temps|tiempo|tempo|tijd)\b")
 SUMMARY = re.compile(r"(?:grand )?totals?|sum|mean|average", re.IGNORECASE)
 RATE_MISMATCH = 0.02  # relative; clocks differ by far less
@@ -55,6 +56,7 @@ class Layout:
             raise InputError(f'the decimal mark is "." or ",", not {quote(options.decimal)}.')
         self.path = path
         self._notes = notes
+        self._given_rate = options.rate
         self.file = TextFile(path, options.encoding)
         if self.file.guessed:
             notes.append("The file is not UTF-8, and is read as Windows-1252; --encoding names another.")
@@ -67,17 +69,14 @@ class Layout:
         self._name_cells = (
             [] if (row := self.heading.name_row) is None else self.dialect.contents(sample.rows[row])
         )
-        cells = self._columns(sample.rows[self.heading.start :][:SAMPLED_ROWS])
+        cells = self._columns(sample.rows[self.heading.start :])
         step = len(cells) * len(cells[0]) // JUDGED_CELLS | 1
-        decimal = options.decimal or find_decimal(
-            path, chain.from_iterable(x[::step] for x in cells), delimiter
-        )
-        self.dialect = Dialect(delimiter, decimal)
+        self.dialect = Dialect(delimiter, options.decimal or find_decimal(path, cells, delimiter))
         self.signals: list[int] = []
         self.texts: list[int] = []
         self.clock: Clock | None = None
         self._sort_columns(cells, step)
-        self.rate = self._rate(options.rate)
+        self.rate = self._rate()
         self.start = start_of(cells[self.clock.column][0]) if self.clock else (None, None)
         self.end = self._end()
 
@@ -114,8 +113,9 @@ class Layout:
         ]
 
     def _columns(self, rows: list[str]) -> list[list[str]]:
-        table = [self.dialect.contents(row) for row in rows if not self.is_aside(row)]
-        table = [cells[: len(self.names)] for cells in table if any(map(is_value, cells))]
+        contents = (self.dialect.contents(row)[: len(self.names)] for row in rows if not self.is_aside(row))
+        count = min(SAMPLED_ROWS, SAMPLED_CELLS // len(self.names))
+        table = list(islice((cells for cells in contents if any(map(is_value, cells))), count))
         if not table:
             raise InputError(f"{self.path} has names, but no rows of numbers below them.")
         return [list(column[1:]) for column in zip_longest(self.names, *table, fillvalue="")]
@@ -175,14 +175,15 @@ class Layout:
             if clock is None or not (hinted or unix or self._is_ramp(clock, cells)):
                 return False
             if not hinted:
-                self._notes.append(
-                    f"The times are taken from {self.name(column)}, in seconds, as it rises evenly."
-                )
+                self._notes.append(f"The times are taken from {self.name(column)}, in seconds.")
         if clock and (self.clock is None or (clock.unit and not self.clock.unit)):
             self.clock = clock
         return True
 
     def _is_ramp(self, clock: Clock, cells: list[str]) -> bool:
+        """Whether a column rises as seconds do, and at the sampling rate if that is known."""
+        if (known := self._given_rate or self.heading.rate) and abs(clock.step * known - 1) > RATE_MISMATCH:
+            return False
         values = np.array([number(cell, self.dialect.decimal) for cell in cells], float)
         steps = np.diff(values[np.abs(values) < 2**53])
         return (
@@ -191,7 +192,8 @@ class Layout:
             and bool(np.all(np.abs(steps / clock.step - 1) < 0.5))
         )
 
-    def _rate(self, given: float | None) -> float:
+    def _rate(self) -> float:
+        given = self._given_rate
         measured, stated = self.clock.rate if self.clock else None, self.heading.rate
         rate = given if given is not None else stated or measured
         if rate is None and self.clock:

@@ -24,6 +24,13 @@ class Batch(NamedTuple):
     def line_of(self, index: int) -> int:
         return self.line + sum(max(1, row.count("\n")) for row in self.rows[:index])
 
+    def pieces(self, most: int) -> Iterator["Batch"]:
+        """The same rows, at most `most` at a time."""
+        line = self.line
+        for start in range(0, len(self.rows), most):
+            yield (piece := Batch(self.rows[start : start + most], self.first + start, line))
+            line = piece.line_of(most) if start + most < len(self.rows) else line
+
 
 def is_utf8(path: Path) -> bool:
     """Whether a file is meant as UTF-8 rather than in a code page, as its first bytes beyond ASCII show."""

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, zip_longest
+from itertools import chain, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from rtcancel.io.table.cells import COMMENT_MARKS, SPACES, content, number, spli
 from rtcancel.io.table.layout import Layout
 from rtcancel.io.table.lines import Batch
 
+MAX_BATCH_CELLS = 1 << 19  # counting those that short rows leave out
+MAX_ABSENT_CELLS = 2_000_000  # that short rows may leave out, beyond as many as the rows have
 LONGEST_FILLED = 1024  # missing rows that become NaN; after more, a new segment starts
 
 
@@ -37,14 +39,16 @@ class RowReader:
         self._dialect = layout.dialect
         self._notes = notes
         self._previous: list[str] = []  # the last row of data
-        self._position = self._gaps = self._lost = self._filled = 0
+        self._position = self._gaps = self._lost = self._filled = self._absent = 0
 
     def runs(self) -> Iterator[Run]:
         """Every row of the file, titles and remarks too, exactly once."""
-        for batch in self._layout.file.batches(self._dialect.delimiter):
+        most = MAX_BATCH_CELLS // len(self._layout.names)
+        batches = self._layout.file.batches(self._dialect.delimiter)
+        for batch in chain.from_iterable(batch.pieces(most) for batch in batches):
             start = max(0, self._layout.heading.start - batch.first)
             data: Sequence[int] = range(start, min(len(batch.rows), self._layout.end - batch.first))
-            values = self._parse_plain([batch.rows[index] for index in data])
+            values = self._parse_plain(batch.rows[start : start + len(data)])
             if values is None:
                 data = [index for index in data if self._holds_samples(batch.rows[index])]
                 values = self._parse_plain([batch.rows[index] for index in data])
@@ -107,6 +111,12 @@ class RowReader:
                     self._notes, "Some rows end early, and their other cells are read as missing samples."
                 )
             del cells[width:]
+        self._absent += sum(width - 2 * len(cells) for cells in table)
+        if self._absent > MAX_ABSENT_CELLS:
+            raise InputError(
+                f"{layout.path}, line {batch.line}: most rows have far fewer than the table's {width} cells. "
+                "Check that the file holds one table."
+            )
         columns = list(zip_longest(layout.names, *table, fillvalue=""))
         return np.array([self._parse_column(columns[i][1:], i, batch, data) for i in layout.signals], float)
 

@@ -1,6 +1,7 @@
 """Writing a table."""
 
 import codecs
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from rtcancel.io.table.cells import (
     is_comment,
     quoted,
     split,
+    split_columns,
 )
 from rtcancel.io.table.dialect import DECLARED
 from rtcancel.io.table.heading import is_unit
@@ -100,23 +102,22 @@ class CopyingSink(Sink):
         changed = (values != run.values) & ~(np.isnan(values) & np.isnan(run.values))
         if not changed.any():
             return rows
-        table = [split(rows[index], delimiter) for index in run.data]
+        lines = [rows[index] for index in run.data]
+        columns = split_columns(lines, delimiter, self._layout.signals[-1] + 1)
         for place in np.flatnonzero(changed.any(axis=1)):
-            self._replace(table, self._layout.signals[place], values[place], np.flatnonzero(changed[place]))
-        for index, cells in zip(run.data, table, strict=True):
-            rows[index] = delimiter.join(cells) + rows[index][len(rows[index].rstrip("\r\n")) :]
+            column = self._layout.signals[place]
+            columns[column] = self._replaced(columns[column], values[place], changed[place])
+        for index, line, cells in zip(run.data, lines, zip(*columns, strict=True), strict=True):
+            rows[index] = delimiter.join(cells) + line[len(line.rstrip("\r\n")) :]
         return rows
 
-    def _replace(self, table: list[list[str]], column: int, values: Samples, places: np.ndarray) -> None:
+    def _replaced(self, cells: Sequence[str], values: Samples, changed: np.ndarray) -> Sequence[str]:
         delimiter, decimal = self._dialect
-        padding = " " if table[0][column:] and table[0][column].startswith(" ") else ""
-        template = f'"{CHANGED}"' if delimiter == decimal else padding + CHANGED
-        texts = numbers_text(template + "\n", values[places], decimal).split("\n")
-        for place, text in zip(places.tolist(), texts, strict=False):
-            cells = table[place]
-            if column >= len(cells):
-                cells += [""] * (column + 1 - len(cells))
-            cells[column] = text
+        template = f'"{CHANGED}"' if delimiter == decimal else " " * cells[0].startswith(" ") + CHANGED
+        texts = numbers_text(template + "\n", values, decimal).splitlines()
+        for place in np.flatnonzero(~changed).tolist():
+            texts[place] = cells[place]
+        return texts
 
     def _redelimited(self, row: str, index: int) -> str:
         own, heading = self._layout.dialect.delimiter, self._layout.heading
