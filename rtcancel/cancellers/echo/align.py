@@ -1,0 +1,188 @@
+"""Keeps the echo inside the filter, and carries the filter across jumps of the delay.
+
+A peak that moves may be a jump, a changed room or a reflection that has grown. So the best recent filter is
+kept, and tried on the last frames at the delay that the new peak implies. It returns only if it does better.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtcancel.cancellers.echo.delay_line import SHORTEST_DELAY
+from rtcancel.cancellers.echo.frames import merged
+from rtcancel.cancellers.echo.path import TRIAL_FRAMES, Path, read_aligned
+from rtcancel.core.native import inline, kernel
+from rtcancel.core.program import Array, records, unsaved
+from rtcancel.filters.partitioned_bank import Bank, apply, push_spectra
+from rtcancel.filters.partitioned_fft import forward, inverse, spectra
+from rtcancel.filters.partitioned_kalman import FAST, SLOW, TINY, KalmanPair, reopen
+from rtcancel.filters.partitioned_lanes import copy, dot, fill, shared
+
+STEADY_FRAMES = 4  # for which the search must agree with itself before it is believed
+SETTLED_FRAMES = 25  # and before a filter that has found an echo is moved away from it
+REST_FRAMES = 16  # between two costly actions
+LEAD_FRAMES = 2  # of filter ahead of the echo's onset, as reflections can beat the direct sound
+LEAST_LEAD, MOST_LEAD = 0.9, 5.0  # frames, outside of which the filter is moved
+MOST_LEAD_SHARE = 0.3  # and the same limit as a share of a short filter
+SMALLEST_JUMP = 0.012  # frames, or 0.1 ms: less is left to the drift tracker
+WORTH_KEEPING = 0.7  # error power over the microphone's
+KEPT_AGEING = 1.004  # for each frame, on the kept filter's ratio: 2 dB a second
+TRIAL_WINS = 0.6  # error power over the present filter's
+WORKING = 0.25  # error power over the microphone's, below which a filter is left as it is
+NUDGE = 8  # samples by which the taps move up when drift has used up the delay
+
+
+class Aligner(NamedTuple):
+    state: Array  # one record
+    kept: Array  # the slow filter's weights at its best
+    kept_uncertainty: Array
+    errors: Array  # a ring of the slow filter's last error energies
+    trial: Array  # work: weights
+    ring: Array  # work: the reference's spectra at the delay on trial
+    recent: Array  # work: two frames of each reference
+    taps: Array  # work: one reference's filter in time
+
+
+def make_aligner(path: Path) -> Aligner:
+    rows, size = len(path.bank.reference), len(path.frame)
+    # kept_offset is where the search's peak lay in the kept filter, in samples.
+    state = records(rest=int, kept_ratio=float, kept_offset=float, has_kept=bool, jumps=int)
+    state["kept_ratio"] = WORTH_KEEPING
+    return Aligner(
+        state=state,
+        kept=spectra(size, rows),
+        kept_uncertainty=np.zeros_like(path.pair.uncertainty[SLOW]),
+        errors=np.zeros(TRIAL_FRAMES),
+        trial=unsaved(spectra(size, rows)),
+        ring=unsaved(spectra(size, rows + TRIAL_FRAMES * path.bank.width)),
+        recent=unsaved(np.zeros_like(path.aligned)),
+        taps=unsaved(np.zeros(path.bank.taps, np.float32)),
+    )
+
+
+@shared
+def _shift_weights(bank: Bank, taps: Array, weights: Array, earlier: int) -> None:
+    """Move a filter's taps earlier by this many samples, or later if it is negative."""
+    size, samples = len(bank.samples) // 2, bank.samples
+    for column in range(bank.width):
+        for start in range(0, len(taps), size):
+            inverse(bank.fft, weights[start // size * bank.width + column], samples)
+            copy(samples[:size], taps[start:])
+        fill(samples, 0.0)
+        for start in range(0, len(taps), size):
+            for index in range(size):
+                source = start + index + earlier
+                samples[index] = taps[source] if 0 <= source < len(taps) else 0
+            forward(bank.fft, samples, weights[start // size * bank.width + column])
+
+
+@shared
+def _set_delay(path: Path, delay: float) -> None:
+    """Change the delay, as if it had always been so."""
+    path.state[0].delay = delay
+    blocks = path.bank.clock[0].blocks
+    for age in range(len(path.bank.reference) // path.bank.width, -1, -1):
+        read_aligned(path.line, delay + age * len(path.frame), path.aligned, path.frame)
+        push_spectra(path.bank, path.aligned)
+    path.bank.clock[0].blocks = blocks
+
+
+@merged
+def _move_window(aligner: Aligner, path: Path, later: int) -> None:
+    """Lengthen the delay and move the taps to match, so that the path as a whole stays the same."""
+    for which in range(2):
+        _shift_weights(path.bank, aligner.taps, path.pair.weights[which], later)
+    _set_delay(path, path.state[0].delay + later)
+
+
+@merged
+def _trial_error(aligner: Aligner, path: Path, delay: float) -> float:
+    """The error energy that the trial weights would have left in the last frames at this delay."""
+    bank, size, frames = path.bank, len(path.frame), len(aligner.ring) // path.bank.width
+    for age in range(frames, -1, -1):
+        read_aligned(path.line, delay + age * size, aligner.recent, path.frame)
+        for column in range(bank.width if age < frames else 0):
+            forward(bank.fft, aligner.recent[column], aligner.ring[age * bank.width + column])
+    energy = 0.0
+    for age in range(TRIAL_FRAMES):
+        apply(bank, aligner.trial, aligner.ring, age * bank.width, path.frame)
+        mic = path.mics[(bank.clock[0].blocks - age) % TRIAL_FRAMES]
+        energy += dot(mic, mic) - 2 * dot(mic, path.frame) + dot(path.frame, path.frame)
+    return energy
+
+
+@merged
+def _try_jump(aligner: Aligner, path: Path, delay: float) -> bool:
+    pair = path.pair
+    present = 0.0
+    for age in range(TRIAL_FRAMES):
+        present += aligner.errors[age]
+    copy(aligner.kept, aligner.trial)
+    earlier = int(max(SHORTEST_DELAY + 1 - delay, 0))
+    if earlier:
+        _shift_weights(path.bank, aligner.taps, aligner.trial, earlier)
+    if not _trial_error(aligner, path, delay + earlier) < TRIAL_WINS * min(
+        present, dot(path.mics, path.mics)
+    ):
+        return False
+    _set_delay(path, delay + earlier)
+    copy(aligner.trial, aligner.kept)
+    aligner.state[0].kept_offset -= earlier
+    aligner.state[0].jumps += 1
+    for which in range(2):
+        copy(aligner.kept, pair.weights[which])
+        copy(aligner.kept_uncertainty, pair.uncertainty[which])
+    pair.filters[SLOW].error = pair.filters[FAST].error = min(pair.filters[FAST].error, pair.level[0].primary)
+    return True
+
+
+@inline
+def error_ratio(pair: KalmanPair) -> float:
+    """The slow filter's recent error power over the microphone's."""
+    return (pair.filters[SLOW].error + TINY) / (pair.level[0].primary + TINY)
+
+
+@inline
+def _wanted_move(path: Path, onset: int) -> int:
+    """Samples by which the delay should grow for an echo that begins in this frame: mostly none."""
+    size, delay = len(path.frame), path.state[0].delay
+    most = min(MOST_LEAD, max(MOST_LEAD_SHARE * path.bank.taps / size, LEAD_FRAMES + 0.5))
+    if LEAST_LEAD <= onset - delay / size <= most:
+        return 0
+    move = int(max((onset - LEAD_FRAMES) * size, SHORTEST_DELAY) - delay)
+    return move if abs(move) >= size // 2 else 0
+
+
+@kernel
+def align(aligner: Aligner, path: Path, found: Any, first: bool, learns: bool) -> bool:
+    """Act on what the search has found. `first` is for an echo that is new. True after a jump."""
+    state, size = aligner.state[0], len(path.frame)
+    errors = path.errors[SLOW]
+    aligner.errors[path.bank.clock[0].blocks % TRIAL_FRAMES] = dot(errors, errors)
+    state.rest = max(state.rest - 1, 0)
+    move = NUDGE if path.state[0].delay < SHORTEST_DELAY else 0
+    ratio, opens = error_ratio(path.pair), False
+    if found.steady >= STEADY_FRAMES:
+        state.kept_ratio = min(state.kept_ratio * KEPT_AGEING, WORTH_KEEPING)
+    if found.steady >= STEADY_FRAMES and learns and not move and (first or not state.rest):
+        state.rest = REST_FRAMES
+        delay = min(found.peak - state.kept_offset, path.longest)
+        moved = state.has_kept and abs(delay - path.state[0].delay) > SMALLEST_JUMP * size
+        if moved and ratio > state.kept_ratio and _try_jump(aligner, path, delay):
+            return True
+        if first or found.steady >= SETTLED_FRAMES:
+            move = _wanted_move(path, found.onset)
+        opens = move != 0 or (first and ratio > WORKING)
+        if ratio < state.kept_ratio and not opens:
+            copy(path.pair.weights[SLOW], aligner.kept)
+            copy(path.pair.uncertainty[SLOW], aligner.kept_uncertainty)
+            state.kept_ratio, state.kept_offset, state.has_kept = (
+                ratio,
+                found.peak - path.state[0].delay,
+                True,
+            )
+    if move:
+        _move_window(aligner, path, move)
+    if opens:
+        reopen(path.pair, path.bank.width, max(int(found.onset - path.state[0].delay / size), 0))
+    return False

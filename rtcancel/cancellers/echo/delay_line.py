@@ -1,0 +1,66 @@
+"""The reference's past, read at any delay, to a fraction of a sample."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtcancel.core.native import inline, kernel
+from rtcancel.core.program import Array, records, unsaved
+from rtcancel.filters.partitioned_lanes import LANES, load, spread, store
+
+TAPS = 24  # of the interpolator, which is true to -45 dB up to 85% of the bandwidth
+SHORTEST_DELAY = TAPS // 2  # samples that it looks ahead
+PHASES = 64  # fractions that are tabulated; those between are interpolated
+KAISER_BETA = 5.0
+
+
+class DelayLine(NamedTuple):
+    samples: Array  # (references, ring), and then the ring's first two frames again, so that no read wraps
+    clock: Array  # one record: where the next frame goes
+    table: Array  # (PHASES + 1, TAPS)
+    taps: Array  # work
+    length: int  # of the ring
+
+
+def make_delay_line(size: int, frames: int, references: int) -> DelayLine:
+    offsets = np.arange(TAPS) - (TAPS // 2 - 1) - np.linspace(0, 1, PHASES + 1)[:, None]
+    window = np.i0(KAISER_BETA * np.sqrt(1 - (2 * offsets / TAPS) ** 2)) / np.i0(KAISER_BETA)
+    return DelayLine(
+        samples=np.zeros((references, (frames + 2) * size), np.float32),
+        clock=records(position=int),
+        table=unsaved((np.sinc(offsets) * window).astype(np.float32)),
+        taps=unsaved(np.zeros(TAPS, np.float32)),
+        length=frames * size,
+    )
+
+
+@inline
+def write(line: DelayLine, frame: Array) -> None:
+    """Append a frame, as (references, N)."""
+    position, size = line.clock[0].position, frame.shape[1]
+    for column in range(len(frame)):
+        for start in range(position, line.samples.shape[1], line.length):
+            for index in range(0, size, LANES):
+                store(line.samples[column], start + index, load(frame[column], index))
+    line.clock[0].position = (position + size) % line.length
+
+
+@kernel
+def read(line: DelayLine, column: int, delay: float, frame: Array) -> None:
+    """The newest frame of one reference as it was `delay` samples earlier: at least SHORTEST_DELAY."""
+    whole = math.ceil(delay)
+    phase = (whole - delay) * PHASES
+    row = min(int(phase), PHASES - 1)
+    for tap in range(0, TAPS, LANES):
+        low = load(line.table[row], tap)
+        store(line.taps, tap, low + (phase - row) * (load(line.table[row + 1], tap) - low))
+    samples = line.samples[column]
+    start = (line.clock[0].position - len(frame) - whole - (TAPS // 2 - 1)) % line.length
+    for index in range(0, len(frame), 2 * LANES):
+        first = second = spread(0.0)
+        for tap in range(TAPS):
+            first += line.taps[tap] * load(samples, start + index + tap)
+            second += line.taps[tap] * load(samples, start + index + LANES + tap)
+        store(frame, index, first)
+        store(frame, index + LANES, second)

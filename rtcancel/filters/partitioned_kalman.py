@@ -1,0 +1,279 @@
+"""The `kalman` rule: two diagonal frequency-domain Kalman filters, one slow and one fast.
+
+For each bin, with W a partition's weight, U its uncertainty, X its reference and E the error:
+
+    K = U / (S + sum over partitions of U |X|^2)      S is the recent power of E
+    W += K X* E
+    U -= K |X|^2 U / 4                                  what was learned
+    U += q (|W|^2 + unexplained gain - U)               what may have changed since
+
+Nothing here has a unit: the first uncertainty comes from the measured ratio of error to reference.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtcancel.core.native import inline, kernel, view
+from rtcancel.core.program import Array, records, unsaved
+from rtcancel.filters.partitioned_bank import Bank, constrain, from_block, slot, to_block
+from rtcancel.filters.partitioned_fft import spectra
+from rtcancel.filters.partitioned_lanes import (
+    LANES,
+    conj,
+    copy,
+    dot,
+    fill,
+    load,
+    load_complex,
+    maximum,
+    power,
+    shared,
+    spread,
+    store,
+    total,
+)
+from rtcancel.rules.kalman import Kalman
+
+SLOW, FAST = 0, 1
+TINY = 1e-20  # a power far below any signal, which keeps sums clear of zero and of denormals
+OVERSTEP = 1.3  # the constraint discards half of each update, and this gives some of it back
+LEARNED = 0.25  # share of the nominal drop in uncertainty that is real, as partitions are correlated
+NOISE_WEIGHT = 0.3  # of each block, in S: quick enough to catch the first syllable of a talker
+SLOW_PRIOR, FAST_PRIOR = 0.2, 2.5  # first uncertainty, as a share of the unexplained gain
+SLOW_FLOOR, FAST_FLOOR = 0.1, 0.3  # and the share that stays, so that taps at zero can still grow
+YOUTH = 6.0  # blocks of reference at its full level, until which the unexplained gain is a guess
+GAIN_WEIGHT = 0.01  # of each block at full level, in the unexplained gain
+ACTIVE = 10.0  # the path counts as ageing in full while the reference is within this factor of its level
+PRIOR_DECAY = 7.0  # nepers of power over the filter's length: 30 dB, as in an ordinary room
+PRIOR_AHEAD = 0.3  # of the highest prior, for taps ahead of the expected onset
+ERROR_WEIGHT = 0.05  # of each block, in the error powers that are compared
+FAST_WINS, SLOW_WINS = 0.75, 0.5  # ratios of error power at which weights are handed over
+HARMFUL = 3.0  # error power over the primary's, at which a filter is halved
+WILD = 1e3  # and at which a click in the reference is the likely cause, and is left to pass through
+
+
+class KalmanPair(NamedTuple):
+    weights: Array  # (filter, row) of spectra
+    uncertainty: Array  # U, as (filter, row, bin)
+    noise: Array  # S, as (filter, bin)
+    misfit: Array  # the sum of U |X|^2: twice the error power that each filter expects of itself
+    prior: Array  # each row's expected share of the path's power
+    filters: Array  # one record each
+    level: Array  # one record
+    spectra: Array  # work: one for each filter
+    powers: Array  # work: |E|^2 with a margin on both sides
+
+
+def make_kalman(bank: Bank, rule: Kalman) -> KalmanPair:
+    rows, block = len(bank.reference), len(bank.samples) // 2
+    filters = records(2, change=float, error=float)
+    filters["change"] = rule.slow, rule.fast
+    pair = KalmanPair(
+        weights=spectra(block, 2, rows),
+        uncertainty=np.zeros((2, rows, block + LANES), np.float32),
+        noise=np.zeros((2, block + LANES), np.float32),
+        misfit=np.zeros((2, block + LANES), np.float32),
+        prior=np.zeros(rows),
+        filters=filters,
+        level=records(
+            total=float,
+            peak=float,
+            squares=float,
+            octaves=float,
+            skipped=int,
+            sums=float,
+            primary=float,
+            step=float,
+        ),
+        spectra=unsaved(spectra(block, 2)),
+        powers=unsaved(np.zeros(block + 3 * LANES, np.float32)),
+    )
+    _shape_prior(pair.prior, bank.width, 0)
+    return pair
+
+
+@view
+def pick(pairs: KalmanPair, index: int) -> KalmanPair:
+    """One of several pairs whose arrays are stacked along a first axis."""
+    return KalmanPair(
+        pairs.weights[index],
+        pairs.uncertainty[index],
+        pairs.noise[index],
+        pairs.misfit[index],
+        pairs.prior[index],
+        pairs.filters[index],
+        pairs.level[index],
+        pairs.spectra[index],
+        pairs.powers[index],
+    )
+
+
+@inline
+def _shape_prior(prior: Array, width: int, onset: int) -> None:
+    whole = 0.0
+    for row in range(len(prior)):
+        age = row // width - onset
+        prior[row] = PRIOR_AHEAD if age < -1 else np.exp(-PRIOR_DECAY * max(age, 0) * width / len(prior))
+        whole += prior[row]
+    for row in range(len(prior)):
+        prior[row] /= whole
+
+
+@shared
+def reopen(pair: KalmanPair, width: int, onset: int) -> None:
+    """Learn as quickly as at the start, expecting the path to begin in partition `onset`. Weights stay."""
+    _shape_prior(pair.prior, width, onset)
+    level = pair.level[0]
+    level.total = level.peak = 0.0
+
+
+@kernel
+def restart(pair: KalmanPair, width: int) -> None:
+    fill(pair.weights, 0.0)
+    fill(pair.uncertainty, 0.0)
+    fill(pair.noise, 0.0)
+    level = pair.level[0]
+    level.squares = level.octaves = level.sums = level.primary = 0.0
+    pair.filters[SLOW].error = pair.filters[FAST].error = 0.0
+    reopen(pair, width, 0)
+
+
+@kernel
+def predict(pair: KalmanPair, bank: Bank, estimates: Array) -> None:
+    """Both filters' output for the newest block, as (filter, N)."""
+    fill(pair.spectra, 0.0)
+    fill(pair.misfit, 0.0)
+    for row in range(len(bank.reference)):
+        reference = bank.reference[slot(bank.clock[0].newest, row, len(bank.reference))]
+        for which in range(2):
+            weight, uncertainty = pair.weights[which, row], pair.uncertainty[which, row]
+            sums, misfit = pair.spectra[which], pair.misfit[which]
+            for k in range(0, len(misfit), LANES):
+                x = load_complex(reference, k)
+                store(sums, k, load_complex(sums, k) + load_complex(weight, k) * x)
+                store(misfit, k, load(misfit, k) + load(uncertainty, k) * power(x))
+    for which in range(2):
+        to_block(bank, pair.spectra[which], estimates[which])
+
+
+@inline
+def _track_gain(pair: KalmanPair, bank: Bank, error: float) -> Any:
+    """The power gain that would explain the error, how active the reference is, and whether all is new.
+
+    Blocks count by their reference power and are forgotten by it, so a pause changes nothing.
+    """
+    level, heard = pair.level[0], 0.0
+    for row in range(len(pair.prior)):
+        heard += pair.prior[row] * bank.powers[slot(bank.clock[0].newest, row, len(pair.prior))]
+    if heard <= TINY:
+        return 0.0, 0.0, False
+    level.total += heard
+    level.peak = max(level.peak, heard)
+    relative = heard * level.sums / level.squares if level.squares > 0 else 1.0
+    kept = 1 - GAIN_WEIGHT * min(relative, 1.0)
+    level.sums = kept * level.sums + heard
+    level.squares = kept * level.squares + heard * heard
+    level.octaves = kept * level.octaves + heard * heard * np.log2((error + TINY) / heard)
+    return 2 ** (level.octaves / level.squares), min(ACTIVE * relative, 1.0), level.total < YOUTH * level.peak
+
+
+@inline
+def _assume_prior(pair: KalmanPair, bank: Bank, which: int, gain: float) -> None:
+    misfit = pair.misfit[which]
+    fill(misfit, 0.0)
+    for row in range(len(pair.prior)):
+        reference = bank.reference[slot(bank.clock[0].newest, row, len(pair.prior))]
+        uncertainty, prior = pair.uncertainty[which, row], gain * pair.prior[row]
+        for k in range(0, len(misfit), LANES):
+            store(uncertainty, k, prior)
+            store(misfit, k, load(misfit, k) + prior * power(load_complex(reference, k)))
+
+
+@inline
+def _weigh_error(pair: KalmanPair, which: int) -> float:
+    """Update S. Leave 1 / (S + misfit) in `powers` and E times it in `spectra`, and give the mean step."""
+    error, noise, misfit, powers = pair.spectra[which], pair.noise[which], pair.misfit[which], pair.powers
+    for k in range(0, len(noise), LANES):
+        store(powers, LANES + k, power(load_complex(error, k)))
+    powers[LANES - 1] = powers[LANES + 1]
+    for k in range(0, len(noise), LANES):
+        around = 0.5 * load(powers, LANES + k) + 0.25 * (
+            load(powers, LANES + k - 1) + load(powers, LANES + k + 1)
+        )
+        store(noise, k, load(noise, k) + NOISE_WEIGHT * (around + TINY - load(noise, k)))
+    steps = spread(0.0)
+    for k in range(0, len(noise), LANES):
+        scale = 1.0 / (load(noise, k) + load(misfit, k))
+        store(powers, k, LEARNED * scale)
+        store(error, k, OVERSTEP * scale * load_complex(error, k))
+        steps += scale * load(misfit, k)
+    return total(steps) / (len(noise) - LANES + 1)
+
+
+@inline
+def _move(pair: KalmanPair, bank: Bank, which: int, change: float, floor: float) -> None:
+    error, scales = pair.spectra[which], pair.powers
+    for row in range(len(pair.prior)):
+        reference = bank.reference[slot(bank.clock[0].newest, row, len(pair.prior))]
+        weights, uncertainty = pair.weights[which, row], pair.uncertainty[which, row]
+        least, kept = spread(change * floor * pair.prior[row] + TINY), spread(1 - change)
+        for k in range(0, len(uncertainty), LANES):
+            x, u = load_complex(reference, k), load(uncertainty, k)
+            weight = load_complex(weights, k) + u * (conj(x) * load_complex(error, k))
+            store(weights, k, weight)
+            u *= 1.0 - u * power(x) * load(scales, k)
+            store(uncertainty, k, kept * u + (change * power(weight) + least))
+
+
+@kernel
+def _hand_over(pair: KalmanPair) -> None:
+    slow, fast = pair.filters[SLOW], pair.filters[FAST]
+    if fast.error < FAST_WINS * slow.error:
+        for row in range(len(pair.prior)):
+            mine, better, uncertainty = (
+                pair.weights[SLOW, row],
+                pair.weights[FAST, row],
+                pair.uncertainty[SLOW, row],
+            )
+            for k in range(0, len(uncertainty), LANES):
+                missed = power(load_complex(better, k) - load_complex(mine, k))
+                store(uncertainty, k, maximum(load(uncertainty, k), missed))
+                store(mine, k, load_complex(better, k))
+        slow.error = fast.error
+    elif slow.error < SLOW_WINS * fast.error:
+        copy(pair.weights[SLOW], pair.weights[FAST])
+        fast.error = slow.error
+    for which in range(2):
+        if pair.filters[which].error > HARMFUL * pair.level[0].primary:
+            weights = pair.weights[which]
+            for index in range(0, weights.size, LANES):
+                store(weights, index, 0.5 * load(weights, index))
+            pair.filters[which].error *= 0.25
+
+
+@kernel
+def learn(pair: KalmanPair, bank: Bank, errors: Array, primary_power: float) -> None:
+    """Move both filters by their errors, as (filter, N), on the block that was last predicted."""
+    level, block = pair.level[0], errors.shape[1]
+    powers = dot(errors[SLOW], errors[SLOW]) / block, dot(errors[FAST], errors[FAST]) / block
+    level.skipped = level.skipped + 1 if powers[SLOW] > WILD * max(level.primary, primary_power) else 0
+    if 0 < level.skipped <= len(pair.prior) // bank.width + 1:
+        return
+    gain, activity, young = _track_gain(pair, bank, min(powers[SLOW], powers[FAST], primary_power))
+    level.primary += ERROR_WEIGHT * (primary_power + TINY - level.primary)
+    level.step = 0.0
+    for which in range(2):
+        own = pair.filters[which]
+        own.error += ERROR_WEIGHT * (powers[which] + TINY - own.error)
+        if activity == 0:
+            continue
+        if young:
+            _assume_prior(pair, bank, which, gain * (FAST_PRIOR if which == FAST else SLOW_PRIOR))
+        from_block(bank, errors[which], pair.spectra[which])
+        step = _weigh_error(pair, which)
+        _move(pair, bank, which, own.change * activity, gain * (FAST_FLOOR if which == FAST else SLOW_FLOOR))
+        constrain(bank, pair.weights[which])
+        if which == SLOW:
+            level.step = step
+    _hand_over(pair)

@@ -1,0 +1,335 @@
+"""Eight float32 values at a time, real or complex, for kernels.
+
+A spectrum is too short for the compiler's own vectoriser, whose overlap checks and scalar remainders cost as
+much as the work. Here `load` gives a value that takes + - * / like a number, and LLVM maps it to whatever
+vector registers the machine has. Indices count from the start of a C-contiguous array and are not checked.
+A complex array has the shape (2, length): real parts, then imaginary parts.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from rtcancel.core.native import OPTIONS, Function, inline
+
+LANES = 8
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR, _INTEGERS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_FUSE = ("contract",)
+_MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
+
+
+def shared(function: Function) -> Function:
+    """Like `kernel`, for one with many callers: it is compiled once, not once for each kind of caller."""
+    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=False, **OPTIONS)(function)
+
+
+class _LanesType(types.Type): ...
+
+
+REAL, COMPLEX = _LanesType("Lanes"), _LanesType("ComplexLanes")
+
+
+@register_model(_LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR if kind == REAL else _PAIR)
+
+
+class _Emitter:
+    """Writes the code of one operation. Complex values are (real, imaginary) pairs here."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.kinds, self.values = context, builder, signature.args, values
+
+    def shuffle(self, first: Any, second: Any, order: Any) -> Any:
+        return self.builder.shuffle_vector(first, second, ir.Constant(_INTEGERS, list(order)))
+
+    def spread(self, scalar: Any) -> Any:
+        single = self.builder.insert_element(_VECTOR(ir.Undefined), scalar, _INT(0))
+        return self.shuffle(single, single, [0] * LANES)
+
+    def parts(self, argument: int) -> list[Any]:
+        """An argument as one vector or two. A plain number fills every lane."""
+        kind, value = self.kinds[argument], self.values[argument]
+        if kind == REAL:
+            return [value]
+        if kind == COMPLEX:
+            return [self.builder.extract_value(value, part) for part in (0, 1)]
+        if isinstance(kind, types.Complex):
+            value = self.context.cast(self.builder, value, kind, types.complex64)
+            return [self.spread(self.builder.extract_value(value, part)) for part in (0, 1)]
+        return [self.spread(self.context.cast(self.builder, value, kind, types.float32))]
+
+    def addresses(self, count: int = 1, step: Any = None) -> list[Any]:
+        """Of element [argument 1] of the array in argument 0, and of others `step` (or one row) apart."""
+        array = self.context.make_array(self.kinds[0])(self.context, self.builder, self.values[0])
+        if step is None:
+            step = self.builder.extract_value(array.shape, self.kinds[0].ndim - 1)
+        found = [self.builder.gep(array.data, [self.values[1]])]
+        while len(found) < count:
+            found.append(self.builder.gep(found[-1], [step]))
+        return found
+
+    def read(self, address: Any) -> Any:
+        element = address.type.pointee
+        pointer = self.builder.bitcast(address, ir.VectorType(element, LANES).as_pointer())
+        value = self.builder.load(pointer, align=2)
+        return value if element == _FLOAT else self.builder.sitofp(value, _VECTOR)
+
+    def write(self, address: Any, value: Any) -> None:
+        self.builder.store(value, self.builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    def call(self, name: str, value: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f32")
+        return self.builder.call(function, [value])
+
+    def pick(self, comparison: str) -> list[Any]:
+        first, second = self.parts(0) + self.parts(1)
+        return [self.builder.select(self.builder.fcmp_ordered(comparison, first, second), first, second)]
+
+
+Emit = Callable[[_Emitter], Any]
+
+
+def _generator(emit: Emit) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = emit(_Emitter(context, builder, signature, values))
+        if result is None:
+            return context.get_dummy_value()
+        return result[0] if len(result) == 1 else cgutils.make_anonymous_struct(builder, result)
+
+    return generate
+
+
+def _operation(result: Any) -> Callable[[Emit], Any]:
+    """Turn an emitter into a function for kernels. A `result` of None is the first argument's type."""
+
+    def declare(emit: Emit) -> Any:
+        def name() -> None:
+            """Stands for the operation in a kernel's source."""
+
+        type_callable(name)(lambda _: lambda a, b=None, c=None, d=None: result or a)
+        lower_builtin(name, types.VarArg(types.Any))(_generator(emit))
+        return name
+
+    return declare
+
+
+def _arithmetic(instruction: str, *symbols: Any) -> None:
+    def kind(a: Any, b: Any) -> Any:
+        lanes = isinstance(a, _LanesType) or isinstance(b, _LanesType)
+        if not lanes or not all(isinstance(x, _LanesType | types.Number) for x in (a, b)):
+            return None
+        return COMPLEX if any(x == COMPLEX or isinstance(x, types.Complex) for x in (a, b)) else REAL
+
+    def emit(e: _Emitter) -> list[Any]:
+        def apply(x: Any, y: Any, name: str = instruction) -> Any:
+            return getattr(e.builder, name)(x, y, flags=_FUSE)
+
+        a, b = e.parts(0), e.parts(1)
+        if instruction == "fmul" and len(a) == len(b) == 2:
+            real = apply(apply(a[0], b[0]), apply(a[1], b[1]), "fsub")
+            return [real, apply(apply(a[0], b[1]), apply(a[1], b[0]), "fadd")]
+        if instruction == "fmul" or (instruction == "fdiv" and len(b) == 1):
+            return [apply(x, y) for x in a for y in b]
+        if instruction == "fdiv":
+            raise TypeError("lanes cannot be divided by complex values")
+        return [apply(x, y) for x, y in zip(a, b, strict=True)]
+
+    for symbol in symbols:
+        type_callable(symbol)(lambda _: kind)
+        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(symbol, *pair)(_generator(emit))
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul, operator.imul)
+_arithmetic("fdiv", operator.truediv)
+
+
+@_operation(REAL)
+def load(e: _Emitter) -> Any:
+    """load(array, index), from float32 or int16."""
+    return [e.read(e.addresses()[0])]
+
+
+@_operation(COMPLEX)
+def load_complex(e: _Emitter) -> Any:
+    """load_complex(array, index)"""
+    return [e.read(address) for address in e.addresses(2)]
+
+
+@_operation(types.none)
+def store(e: _Emitter) -> None:
+    """store(array, index, value), real or complex."""
+    parts = e.parts(2)
+    for address, part in zip(e.addresses(len(parts)), parts, strict=True):
+        e.write(address, part)
+
+
+@_operation(COMPLEX)
+def load_pairs(e: _Emitter) -> Any:
+    """load_pairs(array, index): sixteen values, as alternating real and imaginary parts."""
+    low, high = map(e.read, e.addresses(2, cgutils.intp_t(LANES)))
+    return [e.shuffle(low, high, range(part, 2 * LANES, 2)) for part in (0, 1)]
+
+
+@_operation(types.none)
+def store_pairs(e: _Emitter) -> None:
+    """store_pairs(array, index, value): the inverse of load_pairs."""
+    for half, address in enumerate(e.addresses(2, cgutils.intp_t(LANES))):
+        order = [(half * LANES + lane) // 2 + lane % 2 * LANES for lane in range(LANES)]
+        e.write(address, e.shuffle(e.parts(2)[0], e.parts(2)[1], order))
+
+
+@_operation(REAL)
+def gather(e: _Emitter) -> Any:
+    """gather(array, index, stride)"""
+    value = _VECTOR(ir.Undefined)
+    for lane, address in enumerate(e.addresses(LANES, e.values[2])):
+        value = e.builder.insert_element(value, e.builder.load(address), _INT(lane))
+    return [value]
+
+
+@_operation(types.none)
+def scatter(e: _Emitter) -> None:
+    """scatter(array, index, stride, value)"""
+    for lane, address in enumerate(e.addresses(LANES, e.values[2])):
+        e.builder.store(e.builder.extract_element(e.values[3], _INT(lane)), address)
+
+
+@_operation(REAL)
+def spread(e: _Emitter) -> Any:
+    """spread(number), into every lane."""
+    return e.parts(0)
+
+
+@_operation(COMPLEX)
+def join(e: _Emitter) -> Any:
+    """join(real, imaginary)"""
+    return e.parts(0) + e.parts(1)
+
+
+@_operation(REAL)
+def real(e: _Emitter) -> Any:
+    return e.parts(0)[:1]
+
+
+@_operation(REAL)
+def imag(e: _Emitter) -> Any:
+    return e.parts(0)[1:]
+
+
+@_operation(COMPLEX)
+def conj(e: _Emitter) -> Any:
+    return [e.parts(0)[0], e.builder.fneg(e.parts(0)[1])]
+
+
+@_operation(COMPLEX)
+def times_j(e: _Emitter) -> Any:
+    return [e.builder.fneg(e.parts(0)[1]), e.parts(0)[0]]
+
+
+@_operation(None)
+def reverse(e: _Emitter) -> Any:
+    return [e.shuffle(part, part, reversed(range(LANES))) for part in e.parts(0)]
+
+
+@_operation(REAL)
+def maximum(e: _Emitter) -> Any:
+    """maximum(a, b), which is b where a is NaN."""
+    return e.pick(">")
+
+
+@_operation(REAL)
+def minimum(e: _Emitter) -> Any:
+    """minimum(a, b), which is b where a is NaN."""
+    return e.pick("<")
+
+
+@_operation(REAL)
+def sqrt(e: _Emitter) -> Any:
+    return [e.call("sqrt", e.values[0])]
+
+
+@_operation(types.float32)
+def total(e: _Emitter) -> Any:
+    """The sum of the lanes."""
+    value = e.values[0]
+    for distance in (4, 2, 1):
+        value = e.builder.fadd(value, e.shuffle(value, value, [lane ^ distance for lane in range(LANES)]))
+    return [e.builder.extract_element(value, _INT(0))]
+
+
+@_operation(COMPLEX)
+def _split_float(e: _Emitter) -> Any:
+    """A positive value's exponent and mantissa (1 to 2), as the two parts of the result."""
+    bits, shift = e.builder.bitcast(e.values[0], _INTEGERS), _INTEGERS([_MANTISSA_BITS] * LANES)
+    exponent = e.builder.sub(e.builder.lshr(bits, shift), _INTEGERS([_EXPONENT_BIAS] * LANES))
+    mantissa = e.builder.sub(bits, e.builder.shl(exponent, shift))
+    return [e.builder.sitofp(exponent, _VECTOR), e.builder.bitcast(mantissa, _VECTOR)]
+
+
+@inline
+def power(value: Any) -> Any:
+    return real(value) * real(value) + imag(value) * imag(value)
+
+
+@inline
+def clip(value: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(value, low), high)
+
+
+@inline
+def log2(value: Any) -> Any:
+    """To within 0.002, from the first two terms of the series of artanh."""
+    parts = _split_float(value)
+    ratio = (imag(parts) - 2**0.5) / (imag(parts) + 2**0.5)
+    return real(parts) + 0.5 + ratio * (2.88539 + 0.96180 * ratio * ratio)
+
+
+@inline
+def tanh(value: Any) -> Any:
+    """To within 0.0001, from Lambert's continued fraction, which reaches 1 at 4.97."""
+    x = clip(value, -4.97, 4.97)
+    s = x * x
+    return (
+        x
+        * (135135.0 + s * (17325.0 + s * (378.0 + s)))
+        / (135135.0 + s * (62370.0 + s * (3150.0 + s * 28.0)))
+    )
+
+
+@inline
+def sigmoid(value: Any) -> Any:
+    return 0.5 + 0.5 * tanh(0.5 * value)
+
+
+@shared
+def copy(source: Any, target: Any) -> None:
+    """Copy a whole array, whose size is a multiple of LANES."""
+    for index in range(0, source.size, LANES):
+        store(target, index, load(source, index))
+
+
+@shared
+def fill(array: Any, value: float) -> None:
+    for index in range(0, array.size, LANES):
+        store(array, index, value)
+
+
+@shared
+def dot(first: Any, second: Any) -> float:
+    sums = spread(0.0)
+    for index in range(0, first.size, LANES):
+        sums += load(first, index) * load(second, index)
+    return total(sums)
