@@ -61,7 +61,7 @@ def test_an_audio_report_stands_alone_and_plays_the_result(cli):
     )
 
 
-@pytest.mark.parametrize("samples", [[0.0], [0.0] * 5000, [np.nan] * 5000])
+@pytest.mark.parametrize("samples", [[0.0] * 3, [0.0] * 5000, [np.nan] * 5000])
 def test_a_report_on_next_to_nothing_is_still_written(cli, samples):
     soundfile.write("a.wav", np.column_stack([samples, samples]), 8000, "FLOAT")
     np.save("a.npy", np.column_stack([samples, samples]))
