@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtcancel.cancellers.mains.arithmetic import clip, turn
+from rtcancel.cancellers.mains.arithmetic import HOP_S, clip, power, scaled, turn
 from rtcancel.cancellers.mains.tracker import make_trackers, predict, restart
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records, unsaved
@@ -20,7 +20,7 @@ ALIASED_UP_TO = 7  # the highest harmonic that is looked for above half the rate
 LOWEST_HZ = 3.0  # an alias below this is part of the baseline
 SIGNAL_BAND_HZ = 35.0  # an alias below this lies among the rhythms of heart and brain
 CROWDED_HZ = 3.0  # two lines nearer than this take many hops to tell apart
-FOUND_WITHIN_HZ = 0.1  # standard deviation of a frequency from the search
+NEAREST_IMAGE, FARTHEST_IMAGE = 0.25, 2.0  # bins: nearer cannot be told apart, and farther does no harm
 UNUSED, CLEAR, MIRRORED, DOUBTFUL = range(4)  # kinds of harmonic; MIRRORED is next to half the rate
 
 
@@ -33,6 +33,12 @@ class Carrier(NamedTuple):
     probes: Array  # (harmonics x 2, window): rows that measure an amplitude's real and imaginary parts
     rate: float
     hop: int
+
+
+def hop_for(rate: float, nominal: float) -> int:
+    """Samples between updates. It takes up to twice as many to tell hum from its image near half the rate."""
+    usual, gap = round(rate * HOP_S), rate - 2 * _folded(nominal, rate)
+    return 2 * usual if 4 * usual * gap <= rate else max(usual, round(rate / (2 * gap)))
 
 
 def make_carrier(rate: float, hop: int, lowest_nominal: float) -> Carrier:
@@ -68,18 +74,18 @@ def _folded(hertz: float, rate: float) -> float:
 def tune(carrier: Carrier, nominal: float, offset_hz: float) -> None:
     """Start afresh at a frequency that the search has found."""
     carrier.now[0].nominal, carrier.now[0].phase = nominal, 0.0
-    restart(carrier.tracker[0], 0.0, radians_a_hop(carrier, FOUND_WITHIN_HZ) ** 2)
-    carrier.tracker[0].slope = radians_a_hop(carrier, offset_hz)
+    restart(carrier.tracker[0], radians_a_hop(carrier, offset_hz))
 
 
 @kernel
-def advance(carrier: Carrier, frozen: bool) -> None:
+def advance(carrier: Carrier, measured: bool) -> None:
+    """Move on by a hop. With nothing to measure, the frequency holds."""
     now, tracker = carrier.now[0], carrier.tracker[0]
-    change = radians_a_hop(carrier, now.nominal) + (tracker.slope if frozen else predict(tracker))
+    change = radians_a_hop(carrier, now.nominal) + (predict(tracker) if measured else tracker.slope)
     now.phase = (now.phase + change) % (2 * math.pi)
     limit = radians_a_hop(carrier, RANGE_HZ)
     if abs(tracker.slope) > limit:
-        tracker.slope, tracker.curve = clip(tracker.slope, -limit, limit), 0.0
+        restart(tracker, clip(tracker.slope, -limit, limit))
 
 
 @kernel
@@ -131,4 +137,19 @@ def draw_probe(waves: Array, window: Array, step: float, probes: Array, row: int
     gain = 4 / length / (1 - back)
     for n in range(length):
         weight = gain * (window[n] - window[n + 1] * back) * complex(waves[row, n], waves[row + 1, n])
+        probes[row, n], probes[row + 1, n] = weight.real, weight.imag
+    gap = abs(math.pi - abs(step) % (2 * math.pi)) * length / math.pi  # from the image, in the window's bins
+    if NEAREST_IMAGE < gap < FARTHEST_IMAGE:
+        _null_image(waves, probes, row)
+
+
+@kernel
+def _null_image(waves: Array, probes: Array, row: int) -> None:
+    """Near half the rate, as with 60 Hz at 128, a wave's mirror image falls inside the window. Cancel it."""
+    image = 0j
+    for n in range(waves.shape[1]):
+        image += complex(probes[row, n], probes[row + 1, n]) * complex(waves[row, n], waves[row + 1, n]) / 2
+    for n in range(waves.shape[1]):
+        weight = complex(probes[row, n], probes[row + 1, n])
+        weight = scaled(weight - image * weight.conjugate(), 1 / (1 - power(image)))
         probes[row, n], probes[row + 1, n] = weight.real, weight.imag

@@ -20,14 +20,17 @@ SETTLING_HOPS = round(1.5 / HOP_S)  # to learn it, once the hum is out of the wa
 ALARM = 1.5  # times the usual bend, squared
 BURST = 0.3  # the mean squared bend in a burst of the signal, as a share of the sharpest
 BURST_POINTS = 2.0  # how many points that prior knowledge counts for
-EVIDENCE = 3.0  # log-likelihood ratio from which a step is believed
-UNEXPLAINED = 0.2  # largest share of the bends' energy that a step may leave
+EVIDENCE = 5.0  # log-likelihood ratio from which a step is believed
+UNEXPLAINED = 0.1  # largest share of the bends' energy that a step may leave
+PROOF_POINTS = 6  # that a step must have held for, and half a hop, before it is made part of the hum
 LARGEST_RISE = 30.0  # times the hum
 
 FIELDS = {
     "usual_bend": float,
     "settling": int,  # hops until the alarm is set
     "alert": int,  # samples for which steps are still tried
+    "disturbed": int,  # samples since the alarm first rang; a step cannot have begun later
+    "streak": int,  # samples in a row at which a step has fitted
     "surplus": float,  # the step now believed, as a multiple of the hum
     "surplus_age": int,  # samples
 }
@@ -37,7 +40,7 @@ FIELDS = {
 def fit_step(error: Array, hum: Array, row: int, channel: int, stride: int, watch: Any) -> None:
     """Set `watch.surplus` by the likeliest step that began at or before `row`; 0 if none is likely."""
     prior = BURST_POINTS * BURST * watch.usual_bend
-    best, watch.surplus = EVIDENCE, 0.0
+    best, found = EVIDENCE, 0.0
     energy = cross = shape = 0.0  # sums over the points from two after the start
     later_bend = later_hum = 0.0
     for points in range(1, row // stride):
@@ -50,14 +53,22 @@ def fit_step(error: Array, hum: Array, row: int, channel: int, stride: int, watc
             all_cross = cross + first * bend + second * later_bend
             surplus = all_cross / (shape + first * first + second * second)
             left = energy - surplus * all_cross
-            if left < UNEXPLAINED * energy and -1.2 < surplus < LARGEST_RISE:
+            if (
+                row - start > watch.disturbed - stride
+                and left < UNEXPLAINED * energy
+                and -1.2 < surplus < LARGEST_RISE
+            ):
                 evidence = (points + BURST_POINTS) / 2 * math.log((energy + prior) / (left + prior))
+                evidence -= math.log(max(surplus, 1.0))
                 if evidence > best:
-                    best, watch.surplus, watch.surplus_age = evidence, surplus, row - start
+                    best, found, watch.surplus_age = evidence, surplus, row - start
             whole = second + hum[start - stride, channel]
             cross += whole * later_bend
             shape += whole * whole
         later_bend, later_hum = bend, first
+    # At a high rate each sample of a stride brings other points, and chance would fit some of them.
+    watch.streak = watch.streak + 1 if found else 0
+    watch.surplus = found if watch.streak >= stride else 0.0
 
 
 @inline
@@ -68,5 +79,5 @@ def next_alarm(watch: Any, sharpest: float, hum_power: float) -> float:
         watch.usual_bend = max(USUAL_MEMORY * watch.usual_bend, min(sharpest, limit))
         watch.settling = max(watch.settling - 1, 0)
     if watch.settling or watch.usual_bend >= LARGEST_RISE**2 * hum_power:
-        return math.inf
+        return LARGEST_POWER
     return ALARM * watch.usual_bend

@@ -20,8 +20,8 @@ def turn_round(state: Mains) -> None:
         tones[name] = np.conj(tones[name])
     for name in ("long_sum", "long_weight", "long_variance"):  # the same samples are no fresh evidence
         tones[name] = 0
-    for name in ("curve", "vs", "sc"):
+    for name in ("values", "curves"):
         carrier.tracker[name] *= -1
-    for name in ("slope", "vs", "sc"):
+    for name in ("slope", "slopes"):
         state.levels[name] *= -1
     forget(state.search)

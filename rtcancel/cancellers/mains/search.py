@@ -12,7 +12,7 @@ import numpy as np
 from rtcancel.cancellers.mains import noise
 from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, clip, multiply, power, scaled
 from rtcancel.cancellers.mains.carrier import RANGE_HZ, draw_probe
-from rtcancel.cancellers.mains.noise import measure_noise
+from rtcancel.cancellers.mains.noise import evidence_weight, measure_noise
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records, unsaved
 
@@ -28,6 +28,9 @@ LOOK_HOPS = 4  # between two looks at the spectrum
 PLAIN = 20.0  # a score that noise does not reach; each doubling of the channels adds about 1
 RARITY = 15.0  # -log of the chance that noise makes a weak line in one bin of one channel
 CONTRAST = 2.2  # times the highest other peak of the band
+PROMINENT = 10.0  # and times the band's mean, unless the line is
+PURE, PURE_SCORE = 0.93, 11.0  # this share of the band's power, with this score: strong hum is known at once
+GHOST = 1e-4  # of the power near the fundamental: a fainter line may be the window's leakage
 PERSISTENT = 12.0  # mean score, over at least
 PERSISTENT_S = 3.0  # seconds, that tells a lone harmonic from a voice or a note
 SEEDED = 9.0  # score from which a channel's amplitude is worth starting from
@@ -57,7 +60,7 @@ def make_search(rate: float, hop: int, nominals: tuple[float, ...], channels: in
         waves[2 * band], waves[2 * band + 1] = np.cos(angles), -np.sin(angles)
         draw_probe(waves, np.hanning(2 * hop + 1), step, probes, 2 * band)
     hertz = bands["order"][:, None] * (bands["nominal"][:, None] + BIN_HZ * (np.arange(BINS) - MIDDLE))
-    watches = records(len(pairs) * channels, weight=float, variance=float, **noise.FIELDS)
+    watches = records(len(pairs) * channels, weight=float, variance=float, size=float, **noise.FIELDS)
     return Search(
         now=records(hops=int, band=int, bin=int, offset_hz=float),
         bands=unsaved(bands),
@@ -77,7 +80,7 @@ def forget(search: Search) -> None:
     for band in range(len(search.bands)):
         for channel in range(search.watches.shape[1]):
             watch = search.watches[band, channel]
-            watch["weight"] = watch["variance"] = 0.0
+            watch["weight"] = watch["variance"] = watch["size"] = 0.0
             watch["heard"] = 0
             for k in range(BINS):
                 search.sums[band, channel, 0, k] = search.sums[band, channel, 1, k] = 0.0
@@ -98,10 +101,11 @@ def listen(search: Search, window: Array, channels: Array) -> bool:
             if power(value) < LARGEST_POWER and not channels[channel].blind:
                 watch.previous *= scaled(poles[band, MIDDLE], 1 / memory)
                 variance = measure_noise(watch, value)
-            weight = 1 / (variance + power(value) / 4) if variance > 0 else 0.0
+            weight = evidence_weight(watch, value, variance) if variance > 0 else 0.0
             value = scaled(value, weight) if weight else 0j
             watch.weight = memory * watch.weight + weight
             watch.variance = memory**2 * watch.variance + power(value)
+            watch.size = memory * watch.size + math.sqrt(power(value))
             if watch.variance < 1 / LARGEST_POWER:
                 continue
             for k in range(BINS):
@@ -119,7 +123,10 @@ def found_amplitude(search: Search, channel: int) -> tuple[complex, float]:
     total = complex(search.sums[band, channel, 0, k], search.sums[band, channel, 1, k])
     if not power(total) > SEEDED * watch.variance > 1 / LARGEST_POWER:
         return 0j, 0.0
-    return scaled(total, 1 / watch.weight), watch.variance / watch.weight**2
+    amplitude = scaled(total, 1 / watch.weight)
+    return amplitude, watch.variance / watch.weight**2 + power(watch.previous - amplitude) * (
+        power(total) > PLAIN * watch.variance
+    )
 
 
 @kernel
@@ -143,36 +150,48 @@ def _look(search: Search) -> bool:
             for k in range(BINS):
                 scores[k] = (sums[0, k] ** 2 + sums[1, k] ** 2) * scale
                 means[k] += share * (scores[k] - means[k])
-                plain_bins += scores[k] > plain
+                plain_bins += scores[k] > PURE_SCORE
                 weak_bins += means[k] > weak
             peak, spectrum = -1, scores
             if order == 1 and plain_bins:
-                peak = _line(scores, plain, 0.0)
+                peak = _highest(scores)
+                if scores[peak] * watch.variance < PURE * watch.size**2:
+                    peak = _line(scores, plain, PROMINENT)
             if peak < 0 and weak_bins and seconds > PERSISTENT_S:
                 peak, spectrum = _line(means, weak if order == 1 else PERSISTENT, weak), means
-            if peak < 0 or scores[peak] <= SEEDED or (loudest and order > search.bands[now.band].order):
+            if (
+                not EDGE_BINS <= peak < BINS - EDGE_BINS
+                or scores[peak] <= SEEDED
+                or (loudest and order > search.bands[now.band].order)
+            ):
                 continue
             loudness = scores[peak] * watch.variance / watch.weight**2
-            if loudness > loudest:
+            if loudness > loudest and loudness > GHOST * power(search.watches[0, channel].previous):
                 loudest, now.band, now.bin = loudness, band, peak
                 now.offset_hz = BIN_HZ * (peak - MIDDLE + _between_bins(spectrum, peak))
     return loudest > 0
 
 
-@kernel
-def _line(spectrum: Array, least: float, least_over_rest: float) -> int:
-    """The bin of the spectrum's one clear line, or -1."""
+@inline
+def _highest(spectrum: Array) -> int:
     peak = 0
     for k in range(BINS):
         if spectrum[k] > spectrum[peak]:
             peak = k
+    return peak
+
+
+@kernel
+def _line(spectrum: Array, least: float, least_over_rest: float) -> int:
+    """The bin of the spectrum's one clear line, or -1."""
+    peak = _highest(spectrum)
     rival = rest = 0.0
     count = 0
     for k in range(BINS):
         if abs(k - peak) > LINE_BINS:
             rival, rest, count = max(rival, spectrum[k]), rest + spectrum[k], count + 1
     clear = spectrum[peak] > max(least, CONTRAST * rival, least_over_rest * rest / count)
-    return peak if clear and EDGE_BINS <= peak < BINS - EDGE_BINS else -1
+    return peak if clear else -1
 
 
 @inline

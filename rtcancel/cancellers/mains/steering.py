@@ -8,24 +8,33 @@ from typing import Any
 
 from rtcancel.cancellers.mains.arithmetic import HOP_S, clip, power, scaled, turn
 from rtcancel.cancellers.mains.carrier import CLEAR, Carrier
+from rtcancel.cancellers.mains.tones import drop
 from rtcancel.cancellers.mains.tracker import correct, predict, restart
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array
 
-CLEANEST = 0.1  # of the loudest tone's noise floor: a faint harmonic in a quiet band must not lead the rest
+CLEANEST = 0.02  # of the loudest tone's noise floor: a faint harmonic in a quiet band must not lead the rest
+IN_STEP = 0.015  # the widest bandwidth of a tone that follows the others
+VANISHED = -0.9  # a change of level past which the old tones say nothing of what is left
 LOUDEST_VOICE = 4.0  # times the channels' geometric mean: nor may one loose electrode lead them
 WIDE_ANGLE = 0.4  # radians, from which the fundamental alone says where the phase has gone
+LEGIBLE = 3.0  # information a hop, below which that angle is mostly noise
 MEASURABLE = 8.0  # information a hop, below which a channel's level is left to its tones
-LEVEL_MEMORY = 1 - HOP_S / 10  # a slope of the level that nothing confirms fades in 10 s
 STEEPEST = 3.0 * HOP_S  # relative change of the level in a hop
 RESHAPED = 0.01  # of a jump's power: how far each tone may have gone its own way in it
 
 
 @inline
-def _weight(tone: Any, kind: int, floor: float) -> float:
+def _waywardness(tone: Any) -> float:
+    """1 for a tone that keeps in step with the others, and more for one that needs its own filter to keep up."""
+    return 1 + (tone.bandwidth / IN_STEP) ** 2
+
+
+@inline
+def _weight(tone: Any, kind: int, is_fundamental: bool, floor: float) -> float:
     if not (tone.present and tone.noise > 0 and kind == CLEAR):
         return 0.0
-    return 2 / (max(tone.noise, floor) + tone.uncertainty)
+    return 2 / (max(tone.noise, floor) * (1 if is_fundamental else _waywardness(tone)) + tone.uncertainty)
 
 
 @inline
@@ -34,8 +43,8 @@ def _least_noise(tones: Array, channel: int) -> float:
     for harmonic in range(tones.shape[1]):
         tone = tones[channel, harmonic]
         if tone.present and power(tone.amplitude) > loudest:
-            loudest, floor = power(tone.amplitude), tone.floor
-    return CLEANEST * floor
+            loudest, floor = power(tone.amplitude), tone.floor * min(CLEANEST * _waywardness(tone), 1.0)
+    return floor
 
 
 @kernel
@@ -51,29 +60,29 @@ def steer_phase(carrier: Carrier, tones: Array, channels: Array, signals: int) -
         channel.pull = channel.information = 0.0
         for harmonic in range(len(kinds)):
             tone, order = tones[index, harmonic], harmonic + 1
-            weight = _weight(tone, kinds[harmonic], channel.least_noise)
+            weight = _weight(tone, kinds[harmonic], harmonic == 0, channel.least_noise)
             if weight:
                 channel.pull += order * weight * (tone.amplitude.conjugate() * tone.residual).imag
                 channel.information += order**2 * weight * power(tone.amplitude)
         if channel.information > MEASURABLE:
             logs, voices = logs + math.log(channel.information), voices + 1
     most = LOUDEST_VOICE * math.exp(logs / voices) if voices else math.inf
-    pull = information = fundamental_information = 0.0
+    pull = information = fundamental_information = usual_information = 0.0
     fundamental = 0j
     for index in range(len(channels)):
         channel, tone = channels[index], tones[index, 0]
         share = most / channel.information if channel.information > most and index < signals else 1.0
         pull += share * channel.pull
         information += share * channel.information
-        weight = share * _weight(tone, kinds[0], channel.least_noise)
+        weight = share * _weight(tone, kinds[0], True, channel.least_noise)
         if weight:
             fundamental += scaled(tone.amplitude.conjugate() * (tone.amplitude + tone.residual), weight)
             fundamental_information += weight * power(tone.amplitude)
+            usual_information += 2 * share * power(tone.amplitude) / tone.floor
     if not information > 0:
         return 0.0
     error, angle = pull / information, math.atan2(fundamental.imag, fundamental.real)
-    sure = power(fundamental) > MEASURABLE * carrier.tracker[0].spread * fundamental_information
-    if abs(angle) > WIDE_ANGLE and sure and fundamental_information > MEASURABLE:
+    if abs(angle) > WIDE_ANGLE and usual_information > LEGIBLE * carrier.tracker[0].spread:
         error, information = angle, min(fundamental_information, power(fundamental) / fundamental_information)
     change = correct(carrier.tracker[0], error, information)
     carrier.now[0].phase += change
@@ -100,6 +109,8 @@ def rescale(tones: Array, channel: int, change: float, doubt: float) -> None:
             tone.uncertainty += doubt * power(tone.amplitude)
             tone.residual -= scaled(tone.amplitude, change)
             tone.amplitude = scaled(tone.amplitude, 1 + change)
+            if change < VANISHED:
+                drop(tone)
 
 
 @inline
@@ -108,23 +119,22 @@ def steer_level(tracker: Any, tones: Array, index: int, kinds: Array, least_nois
     pull = information = usual = 0.0
     for harmonic in range(len(kinds)):
         tone = tones[index, harmonic]
-        weight = _weight(tone, kinds[harmonic], least_noise)
+        weight = _weight(tone, kinds[harmonic], harmonic == 0, least_noise)
         if weight:
             pull += weight * (tone.amplitude.conjugate() * tone.residual).real
             information += weight * power(tone.amplitude)
             usual += 2 * power(tone.amplitude) / max(tone.floor, least_noise)
-    if usual < MEASURABLE or not tracker.bandwidth:
-        restart(tracker, 0.0, 0.0)
+    if usual < MEASURABLE or not tracker.spread:
+        restart(tracker, 0.0)
         return 0.0
     change = max(correct(tracker, pull / information, information), -1.0)
-    rescale(tones, index, change, RESHAPED * change**2 if tracker.jumped else 0.0)
-    if tracker.jumped and abs(change) > WIDE_ANGLE:
-        restart(tracker, 1 / information, 0.0)
+    rescale(tones, index, change, RESHAPED * change**2 if tracker.jumps else 0.0)
+    if tracker.jumps and abs(change) > WIDE_ANGLE:
+        restart(tracker, 0.0)
     return change
 
 
 @inline
 def coast_level(tracker: Any) -> float:
     """The relative change of a channel's level over the next hop."""
-    tracker.slope = clip(tracker.slope * LEVEL_MEMORY, -STEEPEST, STEEPEST)
     return clip(predict(tracker), -STEEPEST, STEEPEST)

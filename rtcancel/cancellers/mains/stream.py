@@ -5,20 +5,28 @@ phase of the mains, the level of each channel, then each tone by itself. Measure
 channels, which lead the phase and the level, and are not output.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from rtcancel.cancellers.mains import level, ruled
 from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, multiply, power
-from rtcancel.cancellers.mains.carrier import UNUSED, Carrier, advance, draw, frequency_hz, make_carrier, tune
-from rtcancel.cancellers.mains.level import SETTLING_HOPS, fit_step, next_alarm
+from rtcancel.cancellers.mains.carrier import (
+    UNUSED,
+    Carrier,
+    advance,
+    draw,
+    frequency_hz,
+    hop_for,
+    make_carrier,
+    tune,
+)
+from rtcancel.cancellers.mains.level import PROOF_POINTS, SETTLING_HOPS, fit_step, next_alarm
 from rtcancel.cancellers.mains.noise import measure_noise
 from rtcancel.cancellers.mains.ruled import run_rule
 from rtcancel.cancellers.mains.search import Search, forget, found_amplitude, listen, make_search
 from rtcancel.cancellers.mains.steering import RESHAPED, coast_level, rescale, steer_level, steer_phase
-from rtcancel.cancellers.mains.tones import begin, drop, learn, make_tones, own_step, watch
+from rtcancel.cancellers.mains.tones import begin, drop, has_leapt, learn, make_tones, own_step, trust, watch
 from rtcancel.cancellers.mains.tracker import make_trackers, restart
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, Frames, records, unsaved
@@ -28,6 +36,8 @@ FIRM = 30.0  # information on the phase in a hop, from which the lock is sure an
 LOCK_WEIGHT = HOP_S / 0.5  # of each hop in the mean of that
 ELSEWHERE_HZ = 0.3  # a line this far from the tracked frequency is another line
 AFTER_STEP = 0.05**2  # variance of the level once a step has been taken in
+BRIDGED = 0.1  # of a hop: so much of a gap is filled in, for learning only
+QUORUM = 0.3  # of the channels: when the hum leaps in so many, it does in all
 NOTABLE = 0.01  # of the usual bend: a new tone with more power than this was hiding the signal's own bends
 
 
@@ -47,6 +57,7 @@ class Mains(NamedTuple):
     search: Search
     rule: RuleCall
     has_rule: bool
+    tries_steps: bool
     signals: int  # channels that are output
     stride: int  # samples between the points of a bend
 
@@ -54,7 +65,7 @@ class Mains(NamedTuple):
 def make_mains(
     rate: float, nominals: tuple[float, ...], signals: int, references: int, rule: RuleCall, has_rule: bool
 ) -> Mains:
-    hop, width = round(rate * HOP_S), signals + references
+    hop, width = hop_for(rate, max(nominals)), signals + references
     carrier = make_carrier(rate, hop, min(nominals))
     channels = records(
         width,
@@ -64,6 +75,7 @@ def make_mains(
         pull=float,
         information=float,
         hum_power=float,
+        missing=int,  # samples of this hop
         steps=int,
         **level.FIELDS,
         **ruled.FIELDS,
@@ -76,7 +88,7 @@ def make_mains(
         hum=np.zeros((2 * hop, width)),
         error=np.zeros((2 * hop, width)),
         sharpest=np.zeros(width),
-        alarms=np.full(width, math.inf),
+        alarms=np.full(width, LARGEST_POWER),
         tones=make_tones(width, len(carrier.kinds)),
         levels=make_trackers(width),
         phasors=unsaved(np.zeros((len(carrier.waves), width))),
@@ -85,6 +97,7 @@ def make_mains(
         search=make_search(rate, hop, nominals, width),
         rule=rule,
         has_rule=has_rule,
+        tries_steps=not has_rule and rate * HOP_S > PROOF_POINTS + 1,
         signals=signals,
         stride=max(1, round(rate * level.STRIDE_S)),
     )
@@ -109,7 +122,7 @@ def run_mains(state: Mains, primary: Frames, reference: Frames, out: Frames, fro
         for index in range(len(alarms)):
             bend = (error[row, index] - 2 * error[near, index] + error[far, index]) ** 2
             sharpest[index] = bend if bend > sharpest[index] else sharpest[index]
-            alarmed |= bend > alarms[index]
+            alarmed |= not bend <= alarms[index]
         if alarmed or now.watchful:
             _attend(state, out, frame, frozen)
         now.row += 1
@@ -120,13 +133,18 @@ def run_mains(state: Mains, primary: Frames, reference: Frames, out: Frames, fro
 
 @inline
 def _attend(state: Mains, out: Frames, frame: int, frozen: bool) -> None:
-    """The rare work of a sample: level steps, and flat channels, into which no hum may be put."""
+    """The rare work of a sample: gaps, level steps, and flat channels, into which no hum may be put."""
     now, error, stride, hop = state.now[0], state.error, state.stride, state.carrier.hop
     row = hop + now.row
     now.watchful = False
     for index in range(len(state.channels) - 1, -1, -1):
         channel = state.channels[index]
+        if not error[row, index] ** 2 < LARGEST_POWER:
+            channel.missing += 1
+            error[row, index] = error[row - 1, index] if channel.missing <= 1 + BRIDGED * hop else np.nan
+            state.raw[row, index] = error[row, index] + state.hum[row, index]
         bend = error[row, index] - 2 * error[row - stride, index] + error[row - 2 * stride, index]
+        channel.disturbed = channel.disturbed + 1 if channel.alert or channel.surplus else 0
         if bend * bend > state.alarms[index] and not frozen:
             channel.alert = hop // 2
         channel.still &= state.raw[row, index] == state.raw[row - 1, index]
@@ -135,7 +153,7 @@ def _attend(state: Mains, out: Frames, frame: int, frozen: bool) -> None:
             fit_step(error, state.hum, row, index, stride, channel)
         if index < state.signals:
             surplus = channel.surplus or _led_surplus(state)
-            if channel.still:
+            if channel.still and not channel.missing:
                 out[frame, index] = state.raw[row, index]
             elif surplus:
                 out[frame, index] -= surplus * state.hum[row, index]
@@ -151,9 +169,10 @@ def _led_surplus(state: Mains) -> float:
 def _end_hop(state: Mains, frozen: bool) -> None:
     now, carrier = state.now[0], state.carrier
     _inspect(state, frozen)
+    measured = False
     if not frozen:
         if carrier.now[0].nominal:
-            _learn(state)
+            measured = _learn(state)
         if now.lock < FIRM:
             if listen(state.search, state.raw, state.channels):
                 _consider(state)
@@ -163,7 +182,7 @@ def _end_hop(state: Mains, frozen: bool) -> None:
         for index in range(len(state.channels)):
             state.raw[row, index] = state.raw[carrier.hop + row, index]
     if carrier.now[0].nominal:
-        advance(carrier, frozen)
+        advance(carrier, measured)
         if not frozen:
             _coast(state)
         _predict(state)
@@ -172,8 +191,10 @@ def _end_hop(state: Mains, frozen: bool) -> None:
         channel = state.channels[index]
         alarm = next_alarm(channel, state.sharpest[index], channel.hum_power)
         channel.blind = max(channel.blind - 1, 0)
-        state.alarms[index] = math.inf if state.has_rule or (channel.blind and not channel.surplus) else alarm
-        state.sharpest[index] = 0.0
+        state.alarms[index] = (
+            LARGEST_POWER if not state.tries_steps or (channel.blind and not channel.surplus) else alarm
+        )
+        state.sharpest[index], channel.missing = 0.0, 0
         now.watchful |= channel.still and channel.hum_power > 0
 
 
@@ -191,11 +212,11 @@ def _inspect(state: Mains, frozen: bool) -> None:
         surplus, age = state.channels[leader].surplus, state.channels[leader].surplus_age
         if channel.still:
             channel.blind, channel.surplus, channel.alert = 3, 0.0, 0
-        elif surplus != 0 and (frozen or 2 * age < hop):
+        elif surplus != 0 and (frozen or age < max(hop // 2, PROOF_POINTS)):
             channel.blind = max(channel.blind, 1)
         elif surplus != 0:
             rescale(state.tones, index, surplus, RESHAPED * AFTER_STEP * (1 + surplus) ** 2)
-            restart(state.levels[index], AFTER_STEP, 0.0)
+            restart(state.levels[index], 0.0)
             channel.blind, channel.surplus, channel.alert = 2, 0.0, 0
             channel.steps += 1
 
@@ -204,6 +225,7 @@ def _inspect(state: Mains, frozen: bool) -> None:
 def _measure(state: Mains) -> None:
     """Give each tone its residual in the window that has just ended, and the variance of that."""
     carrier, phasors = state.carrier, state.phasors
+    leaps = 0
     multiply(carrier.probes, state.error, phasors, len(phasors), len(state.error))
     for index in range(len(state.channels)):
         channel = state.channels[index]
@@ -217,10 +239,18 @@ def _measure(state: Mains) -> None:
             elif not (missing or channel.blind):
                 tone.residual = complex(phasors[2 * harmonic, index], phasors[2 * harmonic + 1, index])
                 tone.noise = measure_noise(tone, tone.residual)
+        if state.tones[index, 0].noise and has_leapt(state.tones[index, 0]):
+            trust(state.tones[index, 0])
+            leaps += 1
+    if leaps > max(1, QUORUM * len(state.channels)):
+        for index in range(len(state.channels)):
+            if state.tones[index, 0].present:
+                trust(state.tones[index, 0])
 
 
 @kernel
-def _learn(state: Mains) -> None:
+def _learn(state: Mains) -> bool:
+    """True if the phase could be measured."""
     now, tones, kinds = state.now[0], state.tones, state.carrier.kinds
     _measure(state)
     information = steer_phase(state.carrier, tones, state.channels, state.signals)
@@ -244,13 +274,14 @@ def _learn(state: Mains) -> None:
             if not tone.noise:
                 continue
             if tone.present:
-                step = own_step(tone, kinds[harmonic], harmonic == 0)
+                step = own_step(tone, kinds[harmonic], harmonic == 0, channel.least_noise)
                 learn(tone, channel.rule_step * tone.floor / tone.noise if ruled else step)
                 continue
             tone.previous = tone.residual
             watch(tone, kinds[harmonic], harmonic == 0, fundamental_power)
             if power(tone.amplitude) > NOTABLE * channel.usual_bend:
                 channel.usual_bend, channel.settling = 0.0, SETTLING_HOPS
+    return information > 0
 
 
 @kernel
@@ -271,7 +302,7 @@ def _consider(state: Mains) -> None:
         amplitude, uncertainty = found_amplitude(state.search, index)
         if uncertainty:
             begin(state.tones[index, band.order - 1], amplitude, uncertainty)
-        restart(state.levels[index], 0.0, 0.0)
+        restart(state.levels[index], 0.0)
         state.channels[index].usual_bend, state.channels[index].settling = 0.0, SETTLING_HOPS
     forget(state.search)
 

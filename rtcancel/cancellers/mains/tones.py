@@ -9,11 +9,12 @@ from typing import Any
 from rtcancel.cancellers.mains import noise
 from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, clip, power, scaled
 from rtcancel.cancellers.mains.carrier import CLEAR, DOUBTFUL
+from rtcancel.cancellers.mains.noise import evidence_weight
 from rtcancel.core.native import inline
 from rtcancel.core.program import Array, records
 
 # Residuals are summed over two spans. A sum's score is its power over that expected of noise.
-BRIEF_MEMORY = 1 - HOP_S / 0.7
+BRIEF_MEMORY = 1 - HOP_S / 1.2
 LONG_MEMORY = 1 - HOP_S / 15
 BRIEF_SCORE = 14.0  # from which a tone is taken to be there
 LONG_SCORE = 8.0
@@ -22,9 +23,15 @@ NARROW_LINE = 3.0  # times its usual brief score: a rhythm such as alpha scores 
 LOUDEST_ALIAS = 0.5  # of the fundamental's power
 FADED = 1.5  # power over its variance, below which a tone is dropped
 JUMP = 20.0  # the same for a residual that is taken for a jump
+JUMP_HOPS = 3
+WILD_MEMORY = 1 - HOP_S / 3  # of the signal's largest change, across a few heartbeats
+WILD_HOPS = round(2 / HOP_S)  # to learn that
+WILD_RISE, LEAP_RISE = 5.0, 1.3  # most that it grows in a hop; and in one that is taken for a leap of the hum
+LEAP = 30.0  # times that change
+LARGEST_LEAP = 5.0  # times the hum's power; a reversal of phase is 4
 NARROWEST, FIRST, WIDEST = 0.002, 0.01, 0.5  # shares of an ordinary residual that a hop corrects
 WIDEST_ALIAS = 0.01
-WHITE_SCORE = 2.2  # the brief score at which that share holds; above the trackers', so that they go first
+WHITE_SCORE = 1.8  # the brief score at which that share holds; above the trackers', so that they go first
 WIDENING = 0.015  # change of its log in a hop, for each unit above or below WHITE_SCORE
 
 
@@ -39,7 +46,9 @@ def make_tones(channels: int, harmonics: int) -> Array:
         noise=float,  # and its variance; 0 if there is no measurement
         bandwidth=float,
         step=float,
+        outstanding=int,  # hops in a row with a residual that noise does not explain
         usual_score=float,
+        wildest=float,  # the largest change between measurements that the signal has lately made
         **noise.FIELDS,
         **{f"{span}_{name}": kind for span in ("brief", "long") for name, kind in sums.items()},
     )
@@ -64,20 +73,43 @@ def begin(tone: Any, amplitude: complex, uncertainty: float) -> None:
 
 
 @inline
-def _weigh(tone: Any) -> tuple[float, complex, float]:
+def has_leapt(tone: Any) -> bool:
+    """A change that dwarfs the signal's own, yet is no larger than the hum, is the hum's, and is no noise."""
+    hum = power(tone.amplitude)
+    leap = LEAP * tone.wildest < tone.noise and power(tone.residual) < LARGEST_LEAP * hum
+    usual = max(tone.wildest, tone.floor)
+    tone.wildest = max(WILD_MEMORY * usual, min(tone.change, (LEAP_RISE if leap else WILD_RISE) * usual))
+    return leap and tone.heard > WILD_HOPS
+
+
+@inline
+def trust(tone: Any) -> None:
+    tone.noise = min(tone.noise, max(tone.floor, tone.wildest / WILD_RISE))
+
+
+@inline
+def _weigh(tone: Any, least_noise: float) -> tuple[float, complex, float]:
     """Add the residual to the brief sum. Returns its weight, the weighted residual, and the sum's score."""
-    weight = 1 / (tone.noise + power(tone.residual) / 4)
+    weight = evidence_weight(tone, tone.residual, tone.noise)
     value = scaled(tone.residual, weight)
+    variance = max(power(value), weight * weight * least_noise)
     tone.brief_sum = scaled(tone.brief_sum, BRIEF_MEMORY) + value
     tone.brief_weight = BRIEF_MEMORY * tone.brief_weight + weight
-    tone.brief_variance = BRIEF_MEMORY**2 * tone.brief_variance + power(value) + 1 / LARGEST_POWER
+    tone.brief_variance = BRIEF_MEMORY**2 * tone.brief_variance + variance + 1 / LARGEST_POWER
     return weight, value, power(tone.brief_sum) / tone.brief_variance
+
+
+@inline
+def _has_jumped(tone: Any, is_fundamental: bool, variance: float) -> bool:
+    """A higher harmonic must stand out for longer, since a voice may be passing through it."""
+    tone.outstanding = tone.outstanding + 1 if power(tone.residual) > JUMP * variance else 0
+    return tone.outstanding >= (1 if is_fundamental else JUMP_HOPS)
 
 
 @inline
 def watch(tone: Any, kind: int, is_fundamental: bool, fundamental_power: float) -> None:
     """Take in a measurement of an absent tone, and begin it once the evidence is enough."""
-    weight, value, score = _weigh(tone)
+    weight, value, score = _weigh(tone, 0.0)
     tone.long_sum = scaled(tone.long_sum, LONG_MEMORY) + value
     tone.long_weight = LONG_MEMORY * tone.long_weight + weight
     tone.long_variance = LONG_MEMORY**2 * tone.long_variance + power(value) + 1 / LARGEST_POWER
@@ -85,11 +117,12 @@ def watch(tone: Any, kind: int, is_fundamental: bool, fundamental_power: float) 
     needed = LONG_SCORE
     if kind == DOUBTFUL:
         needed = max(DOUBTFUL_SCORE, NARROW_LINE * tone.usual_score)
-    elif is_fundamental and power(tone.residual) > JUMP * tone.noise:
+    elif _has_jumped(tone, is_fundamental, tone.noise):
         begin(tone, tone.residual, tone.noise)
         return
     elif score > BRIEF_SCORE:
-        begin(tone, scaled(tone.brief_sum, 1 / tone.brief_weight), tone.brief_variance / tone.brief_weight**2)
+        amplitude = scaled(tone.brief_sum, 1 / tone.brief_weight)
+        begin(tone, amplitude, power(amplitude) / score)
         return
     if power(tone.long_sum) > needed * tone.long_variance:
         amplitude = scaled(tone.long_sum, 1 / tone.long_weight)
@@ -98,13 +131,15 @@ def watch(tone: Any, kind: int, is_fundamental: bool, fundamental_power: float) 
 
 
 @inline
-def own_step(tone: Any, kind: int, is_fundamental: bool) -> float:
+def own_step(tone: Any, kind: int, is_fundamental: bool, least_noise: float) -> float:
     """The Kalman gain for the latest residual. The bandwidth widens while residuals keep one direction."""
-    score = min(_weigh(tone)[2], BRIEF_SCORE)
+    score = min(_weigh(tone, least_noise)[2], BRIEF_SCORE)
     widest = WIDEST_ALIAS if kind == DOUBTFUL else WIDEST
     tone.bandwidth = clip(tone.bandwidth * (1 + WIDENING * (score - WHITE_SCORE)), NARROWEST, widest)
     tone.uncertainty += tone.bandwidth**2 * tone.floor
-    if is_fundamental and power(tone.residual) > JUMP * (tone.noise + tone.uncertainty):
+    if kind != DOUBTFUL and _has_jumped(
+        tone, is_fundamental, max(tone.noise + tone.uncertainty, least_noise)
+    ):
         tone.uncertainty += power(tone.residual)
     step = tone.uncertainty / (tone.uncertainty + tone.noise)
     return step if kind == CLEAR else min(step, WIDEST)

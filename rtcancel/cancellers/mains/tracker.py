@@ -1,68 +1,108 @@
-"""A Kalman filter for a smooth quantity, with its slope and curvature, that finds its own bandwidth.
+"""Following a quantity whose smoothness is unknown, with a bank of filters that compete to predict it.
 
 It follows the phase of the mains, and the level of each channel's hum. The value itself lives with the caller,
 who reports how far off it is and applies the changes that come back. Time is counted in hops.
+
+Each filter is the steady state of a Kalman filter on value, slope and curvature. They are mixed by how well
+each has lately predicted, which leaves the errors white: neither a peak nor a hole in the spectrum.
 """
 
 import math
 from typing import Any
 
-from rtcancel.cancellers.mains.arithmetic import HOP_S, clip
+import numpy as np
+
+from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, clip
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records
 
-NARROWEST, FIRST, WIDEST = 0.15 * HOP_S, 1.0 * HOP_S, 10.0 * HOP_S  # bandwidths, from radians a second
-CURVE_MEMORY = 1 - HOP_S / 10  # a curvature that nothing confirms fades in 10 s
-RUN_MEMORY = 1 - HOP_S / 0.7  # errors are summed over 0.7 s to see whether they keep to one side
-WHITE_RUN = 1.6  # that sum's squared size, in its own standard deviations, at which the bandwidth holds
-LONGEST_RUN = 12.0  # and the most that it counts for
-WIDENING = 0.012  # change of the log bandwidth in a hop, for each unit above or below WHITE_RUN
+SMOOTH = HOP_S * np.array([0.12, 0.35, 0.9, 2.2, 5.0, 10.0])  # bandwidths, from radians a second
+JITTERY = np.array([0.5, 0.15])  # value gains of filters for a value that wanders while its slope stays
+VALUE_GAINS = np.r_[2 * SMOOTH, JITTERY]
+SLOPE_GAINS = np.r_[2 * SMOOTH**2, JITTERY * HOP_S / 8]
+CURVE_GAINS = np.r_[SMOOTH**3, 0 * JITTERY]
+FILTERS = len(VALUE_GAINS)
+# The widest smooth filter takes no notice of bursts, since a value that it alone can follow looks like one.
+HEADLONG = len(SMOOTH) - 1
+# The last filter believes any large error at once, even in what looks like a burst of the signal. It wins where
+# the hum often jumps, as in a recording joined from epochs.
+EAGER = FILTERS - 1
+EAGER_JUMP = 9.0  # usual noise variances
+# Loss for each hop. Windows overlap, and so share noise, which flatters a wide filter; and the eager one is to
+# win only on evidence.
+HANDICAPS = 0.5 * VALUE_GAINS + 0.05 * (np.arange(FILTERS) == EAGER)
+# A wide filter must do better by these factors, or it would take a rhythm a few hertz away for hum.
+MARKUPS = np.array([1.0, 1.0, 1.0, 1.0, 1.1, 2.5, 1.2, 1.0])
+FIRST_LOSSES = np.array([12.0, 8.0, 2.0, 0.0, 1.0, 6.0, 4.0, 10.0])  # a fresh start wants a wide filter
+
+CURVE_MEMORY = 1 - HOP_S / 30  # a curvature that nothing confirms fades in 30 s
+LOSS_MEMORY = 1 - HOP_S / 5
+LOST = 40.0  # excess loss, in noise variances, at which a filter starts again from the mix
 LEVEL_WEIGHT = HOP_S / 2  # of each hop, in the two-second means of information and spread
-OUTLIER = 9.0  # squared standard deviations: the most that an error counts for in the statistics
-JUMP = 25.0  # and the size from which it is taken for a jump in the value
+HEAVIEST = 1.5  # weight of an unusually clean measurement
+MILD_BURST = 3.0  # times the usual noise
+OUTLIER = 6.0  # noise variances: the most that a surprise shared by all filters counts for
+JUMP = 30.0  # and the size from which it is taken for a jump in the value
+SWAY_WEIGHT, SWAY_LIMIT = (
+    0.15,
+    4.0,
+)  # slopes learn from no more than this times the usual error, or they would ring
+RUNAWAY = 4  # jumps in a row that mean the slope is wrong
 
 
 def make_trackers(count: int) -> Array:
-    covariance = dict.fromkeys(("vv", "vs", "vc", "ss", "sc", "cc"), float)  # of value, slope and curve
+    each = np.dtype((float, FILTERS))
     return records(
         count,
-        slope=float,
-        curve=float,
-        bandwidth=float,
+        values=each,  # relative to the caller's
+        slopes=each,
+        curves=each,
+        losses=each,
+        shares=each,
+        slope=float,  # of the mix
         information=float,  # the usual inverse variance of a measurement
         spread=float,  # how much noisier measurements are than claimed, as when channels share their noise
         previous=float,
-        run=float,
-        run_variance=float,
-        jumped=bool,
-        **covariance,
+        sway=float,  # the usual size of an error
+        jumps=int,  # in a row, up to the latest measurement
     )
 
 
 @kernel
-def restart(tracker: Any, value_variance: float, slope_variance: float) -> None:
-    tracker.slope = tracker.curve = tracker.information = tracker.previous = 0.0
-    tracker.run = tracker.run_variance = tracker.vs = tracker.vc = tracker.sc = tracker.cc = 0.0
-    tracker.vv, tracker.ss = value_variance, slope_variance
-    tracker.bandwidth, tracker.spread = FIRST, 1.0
+def restart(tracker: Any, slope: float) -> None:
+    for k in range(FILTERS):
+        tracker.values[k] = tracker.curves[k] = 0.0
+        tracker.slopes[k], tracker.losses[k], tracker.shares[k] = slope, FIRST_LOSSES[k], 1 / FILTERS
+    tracker.slope, tracker.spread, tracker.jumps = slope, 1.0, 0
+    tracker.information = tracker.previous = tracker.sway = 0.0
+
+
+@inline
+def _mix(shares: Array, values: Array) -> float:
+    total = 0.0
+    for k in range(FILTERS):
+        total += shares[k] * values[k]
+    return total
+
+
+@inline
+def _recentre(tracker: Any) -> float:
+    """Hand the mix of the values over to the caller."""
+    change = _mix(tracker.shares, tracker.values)
+    for k in range(FILTERS):
+        tracker.values[k] -= change
+    tracker.slope = _mix(tracker.shares, tracker.slopes)
+    return change
 
 
 @inline
 def predict(tracker: Any) -> float:
     """Move on by one hop, and return the change in the value."""
-    t = tracker
-    change = t.slope + t.curve / 2
-    t.slope += t.curve
-    t.curve *= CURVE_MEMORY
-    vs, vc = t.vs + t.ss + t.sc / 2, t.vc + t.sc + t.cc / 2
-    t.vv += t.vs + t.vc / 2 + vs + vc / 2
-    t.vs, t.vc = vs + vc, vc * CURVE_MEMORY
-    t.ss += 2 * t.sc + t.cc
-    t.sc = (t.sc + t.cc) * CURVE_MEMORY
-    t.cc *= CURVE_MEMORY**2
-    if t.information > 0:
-        t.cc += t.bandwidth**6 * t.spread / t.information
-    return change
+    for k in range(FILTERS):
+        tracker.values[k] += tracker.slopes[k] + tracker.curves[k] / 2
+        tracker.slopes[k] += tracker.curves[k]
+        tracker.curves[k] = tracker.curves[k] * CURVE_MEMORY + 1 / LARGEST_POWER
+    return _recentre(tracker)
 
 
 @inline
@@ -72,29 +112,47 @@ def correct(tracker: Any, error: float, information: float) -> float:
     t.information += LEVEL_WEIGHT * (information - t.information) if t.information > 0 else information
     surprise = (error - t.previous) ** 2 * information
     t.spread = max(1.0, t.spread + LEVEL_WEIGHT * (min(surprise, OUTLIER * t.spread) - t.spread))
-    noise = t.spread / information
-    score = error * error / (t.vv + noise)
-    _adapt(t, math.copysign(math.sqrt(min(score, OUTLIER)), error))
-    t.jumped = score > JUMP
-    if t.jumped:
-        t.vv += error * error
-    inverse = 1 / (t.vv + noise)
-    value_gain, slope_gain, curve_gain = t.vv * inverse, t.vs * inverse, t.vc * inverse
-    t.slope += slope_gain * error
-    t.curve += curve_gain * error
-    t.ss -= slope_gain * t.vs
-    t.sc -= slope_gain * t.vc
-    t.cc -= curve_gain * t.vc
-    t.vv, t.vs, t.vc = value_gain * noise, slope_gain * noise, curve_gain * noise
-    t.previous = (1 - value_gain) * error
-    return value_gain * error
+    weight, precision = min(information / t.information, HEAVIEST), information / t.spread
+    nearest = math.inf
+    for k in range(FILTERS):
+        nearest = min(nearest, (error - t.values[k]) ** 2 * precision)
+    t.jumps = t.jumps + 1 if nearest > JUMP else 0
+    # A mild burst is judged at full weight: singling out the hops that changed least would favour wide filters.
+    precision *= max(1.0, min(MILD_BURST, 1 / weight)) / max(1.0, nearest / OUTLIER)
+    steepest = SWAY_LIMIT * t.sway if t.sway else math.inf
+    t.sway += SWAY_WEIGHT * (min(abs(error), steepest) - t.sway)
+    least = math.inf
+    for k in range(FILTERS):
+        miss = error - t.values[k]
+        t.losses[k] = LOSS_MEMORY * t.losses[k] + MARKUPS[k] * miss * miss * precision + HANDICAPS[k]
+        least = min(least, t.losses[k])
+        if t.jumps or (k == EAGER and miss * miss * t.information > EAGER_JUMP * t.spread):
+            t.values[k] = error
+            t.slopes[k] += miss / 2 if t.jumps >= RUNAWAY else 0.0
+        else:
+            trusted = 1.0 if k == HEADLONG else weight
+            t.values[k] += trusted * VALUE_GAINS[k] * miss
+            miss = trusted * clip(miss, -steepest, steepest)
+            t.slopes[k] += SLOPE_GAINS[k] * miss
+            t.curves[k] += CURVE_GAINS[k] * miss
+    _share_out(t, least)
+    change = _recentre(t)
+    t.previous = error - change
+    return change
 
 
 @inline
-def _adapt(t: Any, error: float) -> None:
-    """Widen while errors keep to one side, and narrow otherwise: the right bandwidth leaves them white."""
-    t.run = RUN_MEMORY * t.run + error
-    t.run_variance = RUN_MEMORY**2 * t.run_variance + error * error
-    if t.run_variance > 0:
-        excess = min(t.run * t.run / t.run_variance, LONGEST_RUN) - WHITE_RUN
-        t.bandwidth = clip(t.bandwidth * (1 + WIDENING * excess), NARROWEST, WIDEST)
+def _share_out(t: Any, least: float) -> None:
+    total = 0.0
+    for k in range(FILTERS):
+        t.losses[k] -= least
+        t.shares[k] = (1 / (1 + t.losses[k] / 16)) ** 8  # about exp(-loss / 2), and quicker
+        total += t.shares[k]
+    for k in range(FILTERS):
+        t.shares[k] /= total
+    for k in range(FILTERS):
+        if t.losses[k] > LOST:
+            t.losses[k] = LOST / 2
+            if k != HEADLONG:  # which finds its own way back
+                t.values[k], t.slopes[k] = _mix(t.shares, t.values), _mix(t.shares, t.slopes)
+                t.curves[k] = _mix(t.shares, t.curves) if 0 < k < HEADLONG else 0.0
