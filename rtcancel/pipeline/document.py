@@ -4,6 +4,7 @@ Every scalar stays text, and the schema decides what it means. So `1e-5` is a nu
 and a record called `010` or a channel called `no` keeps its name.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,12 +13,13 @@ from typing import Any
 import yaml
 
 from rtcancel.core.errors import InputError, quote
-from rtcancel.io.text import read_text
+from rtcancel.io.text import read_decoded
 
 MAX_BYTES = 256 << 10
 MAX_DEPTH = 20
 MAX_VALUES = 20_000  # with every alias expanded
 NULLS = ("", "~", "null", "Null", "NULL")
+UNREADABLE = "\ufffd"
 
 Key = tuple[str | int, ...]
 
@@ -43,7 +45,13 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    return parse_document(read_text(path, MAX_BYTES), str(path), path.parent)
+    """A file that is not Unicode could be in any code page. That is harmless in comments, but not in values."""
+    text, encoding, _ = read_decoded(path, MAX_BYTES, fallback="latin-1")
+    if encoding == "latin-1":
+        text = re.sub("[\x80-\xff]", UNREADABLE, text)
+    # Text pasted from a web page may be indented, or spaced after a colon or dash, with no-break spaces.
+    text = re.sub(r"(?m)(^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
+    return parse_document(text, str(path), path.parent)
 
 
 def parse_document(text: str, name: str, folder: Path, *, numbered: bool = True) -> Document:
@@ -113,6 +121,10 @@ class _Builder:
             value = [self._value(item, (*key, index)) for index, item in enumerate(self._members())]
         elif event.implicit[0] and event.value in NULLS:
             value = None
+        elif UNREADABLE in event.value:
+            raise self._error(
+                event, f"{quote(event.value)} is in an unknown code page. Save the file as UTF-8."
+            )
         else:
             value = Text(event.value)
             value.folder = self._folder

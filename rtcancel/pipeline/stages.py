@@ -263,11 +263,9 @@ def _typed(value: Any) -> Any:
         raise InputError(
             f'a stage needs a type, as in "- type: echo". Choose from: {", ".join(STAGE_TYPES)}.'
         )
-    if value["type"] not in STAGE_TYPES:
-        raise KeyedError(
-            "type", f"no stage type {quote(value['type'])}. {suggest(value['type'], STAGE_TYPES)}"
-        )
-    return {**value, "type": str(value["type"])}
+    if (name := str(value["type"]).lower()) not in STAGE_TYPES:
+        raise KeyedError("type", f"no stage type {quote(value['type'])}. {suggest(name, STAGE_TYPES)}")
+    return {**value, "type": name}
 
 
 AnyStage = Annotated[AnySection, Field(discriminator="type"), BeforeValidator(_typed)]

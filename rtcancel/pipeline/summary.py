@@ -96,10 +96,10 @@ def describe_stage(stage: Summary) -> str:
         figures.append(f"{abs(change):.1f} dB {'quieter' if change >= 0 else 'louder'}")
     for key, pattern in (
         ("frequency_hz", "mains at {:.2f} Hz"),
-        ("linear_erle_db", "ERLE {:.1f} dB linear"),
-        ("erle_db", "{:.1f} dB in all"),
-        ("delay_ms", "delay {:.0f} ms"),
-        ("drift_ppm", "drift {:.0f} ppm"),
+        ("linear_erle_db", "ERLE {:z.1f} dB linear"),
+        ("erle_db", "{:z.1f} dB in all"),
+        ("delay_ms", "delay {:z.0f} ms"),
+        ("drift_ppm", "drift {:z.0f} ppm"),
     ):
         if metrics.get(key) is not None:
             figures.append(pattern.format(metrics[key]))

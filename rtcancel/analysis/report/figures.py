@@ -15,6 +15,7 @@ WIDTH_INCHES, DPI = 10.0, 100
 SPECTROGRAM_RANGE_DB = 80.0
 SPECTRUM_RANGE_DB = 100.0
 REDUCTION_POINTS = 64
+NARROWEST_SPAN = 0.005  # of a curve's level, so that a steady one is not blown up into noise
 PLAYER_RATE = 32_000  # Hz; one that MP3 has
 LOWEST_AUDIBLE_RATE = 1000.0  # Hz
 
@@ -99,6 +100,9 @@ def course_figure(times: Sequence[float], curves: dict[str, Sequence[float]]) ->
         each.plot(np.divide(times, unit), values, color=AFTER, linewidth=0.9)
         each.ticklabel_format(axis="y", useOffset=False)
         _label(each, title, label)
+        low, high = each.get_ylim()
+        margin = max(0, NARROWEST_SPAN * abs(high) - (high - low)) / 2
+        each.set_ylim(low - margin, high + margin)
     axes[1].set_visible(len(curves) > 1)
     return _png(figure)
 
