@@ -89,6 +89,13 @@ def test_patient_start_and_events_survive_a_trip_through_wfdb(corpus, tmp_path):
         assert_array_equal(after.signals[0].digital, before.signals[0].digital)
 
 
+def test_trigger_codes_survive_from_bdf_to_edf(corpus, tmp_path):
+    path = corpus / "edf/test_bdf_stim_channel.bdf"
+    convert(path, tmp_path / "out.edf")
+    before, after = edfio.read_bdf(path).signals[-1], edfio.read_edf(tmp_path / "out.edf").signals[-1]
+    assert_array_equal(after.digital, before.digital & 0xFFFF)
+
+
 class LongSource(MemorySource):
     def __init__(self, blocks):
         super().__init__(SIGNALS, CHANNELS)

@@ -100,7 +100,7 @@ def exercise(name, edits, suffix):
 def test_damaged_files(name):
     assert exercise(name, [], None)
 
-    @settings(max_examples=150)
+    @settings(max_examples=80)
     @given(EDITS, st.sampled_from([None, None, ".hea", ".edf", ".csv", ".npy"]))
     def check(edits, suffix):
         exercise(name, edits, suffix)

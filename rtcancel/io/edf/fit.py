@@ -91,7 +91,9 @@ def kept_range(extent: Extent, low: int, high: int) -> Range | None:
     if grid is None or grid.high - grid.low > high - low:
         return None
     if grid.low < low or grid.high > high:
-        shift = (grid.low + grid.high + 1) // 2
+        shift = grid.low - ((grid.low - low) % (high - low + 1) + low)  # keeps a status word's low bits
+        if grid.high - shift > high:
+            shift = (grid.low + grid.high + 1) // 2
         grid = Quantization(grid.gain, grid.baseline - shift, grid.low - shift, grid.high - shift)
     elif declared := extent.quantization:
         low = max(low, min(declared.low, grid.low - EDGE_CANDIDATES))
