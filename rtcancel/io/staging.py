@@ -14,12 +14,14 @@ FOLDER_PREFIX = ".rtcancel-partial-"  # then the id of the process
 FILE_SUFFIX = ".partial"  # so that what a kill leaves behind cannot pass for a recording
 
 
-def same_file(a: Path, b: Path) -> bool:
-    """Whether two paths name one file, through links too."""
+def _identity(path: Path) -> object:
+    """What is equal for all the paths that name one file, through links too."""
+    real = Path(os.path.realpath(path))
     try:
-        return a.samefile(b)
+        status = real.stat()
     except OSError:
-        return os.path.realpath(a) == os.path.realpath(b)
+        return real
+    return status.st_dev, status.st_ino
 
 
 def remove_abandoned(folder: Path) -> None:
@@ -40,7 +42,8 @@ class Staging:
     """
 
     def __init__(self, inputs: Iterable[Path] = (), *, force: bool = False) -> None:
-        self._inputs = list(inputs)
+        self._inputs = {_identity(path) for path in inputs}
+        self._reserved: set[object] = set()
         self._force = force
         self._folders: dict[Path, Path] = {}
         self._created: list[Path] = []
@@ -53,9 +56,9 @@ class Staging:
 
     def check(self, path: Path, *, replace: bool = False) -> None:
         """Refuse a final path that would destroy something."""
-        if any(same_file(path, other) for other in self._inputs):
+        if _identity(path) in self._inputs:
             raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another output.")
-        if any(same_file(path, other) for other in self._moves):
+        if _identity(path) in self._reserved:
             raise InputError(f"{path} would be written twice. Give each output its own name.")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is a folder or a device, not a file. Name a file as the output.")
@@ -78,6 +81,7 @@ class Staging:
                 self._folders[path.parent] = Path(tempfile.mkdtemp(prefix=prefix, dir=path.parent))
         except OSError as error:
             raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None
+        self._reserved.add(_identity(path))
         self._moves[path] = self._folders[path.parent] / f"{len(self._moves)}{FILE_SUFFIX}"
         return self._moves[path]
 
