@@ -73,7 +73,8 @@ def bumps(times: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
 def ecg_scene(rng: np.random.Generator, rate: int = 500, seconds: int = 60) -> None:
     """Two leads with hum that drifts about 50 Hz, as WFDB with beat annotations and as CSV."""
     times = np.arange(rate * seconds) / rate
-    beats = np.cumsum(0.85 + 0.04 * rng.standard_normal(68))
+    beats = np.cumsum(0.85 + 0.04 * rng.standard_normal(80))
+    beats = beats[beats < seconds - 0.1]
     waves = ((-0.2, 0.025), (-0.03, 0.008), (0, 0.011), (0.03, 0.009), (0.26, 0.05))  # P, Q, R, S, T
     shapes = np.column_stack([bumps(times, beats + lag, width) for lag, width in waves])
     truth = shapes @ np.array([[0.12, -0.1, 1.2, -0.2, 0.3], [0.05, 0, 0.4, -0.9, 0.2]]).T

@@ -94,9 +94,7 @@ def undecodable(path: Path, encoding: str, line: int | None = None) -> InputErro
     )
 
 
-def read_decoded(
-    path: Path, limit_bytes: int, encoding: str | None = None, fallback: str = LEGACY
-) -> Decoded:
+def read_decoded(path: Path, limit_bytes: int, encoding: str | None = None) -> Decoded:
     """A whole text file, and how it was decoded."""
     with open_input(path) as file:
         data = file.read(limit_bytes + 1)

@@ -45,10 +45,13 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    """A file that is not Unicode could be in any code page. That is harmless in comments, but not in values."""
-    text, encoding, _ = read_decoded(path, MAX_BYTES, fallback="latin-1")
-    if encoding == "latin-1":
-        text = re.sub("[\x80-\xff]", UNREADABLE, text)
+    """A file that is not Unicode could be in any code page, which is harmless only in comments."""
+    try:
+        text, _, guessed = read_decoded(path, MAX_BYTES)
+    except InputError:  # Latin-1 takes any bytes, so only other faults are raised again
+        text, guessed = read_decoded(path, MAX_BYTES, "latin-1").text, True
+    if guessed:
+        text = re.sub(r"[^\0-\x7f]", UNREADABLE, text)
     # Text pasted from a web page may be indented, or spaced after a colon or dash, with no-break spaces.
     text = re.sub(r"(?m)(^|(?<=[:,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     return parse_document(text, str(path), path.parent)

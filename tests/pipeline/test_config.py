@@ -84,10 +84,22 @@ def test_anchors_and_merges_work(tmp_path):
     assert [(s.type, s.order) for s in load(tmp_path, text).stages] == [("highpass", 2), ("lowpass", 2)]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     text = START + "output: résumé.wav\n"
     assert load(tmp_path, text, encoding=encoding, newline="\r\n").to_data() == load(tmp_path, text).to_data()
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("cp1252", "résumé"), ("gbk", "滤波亐")])
+def test_a_code_page_is_harmless_in_comments_and_refused_in_values(tmp_path, encoding, word):
+    assert load(tmp_path, f"# {word}\n{START}", encoding=encoding).stages[0].type == "filter"
+    with pytest.raises(InputError, match=r"line 5: .*Save the file as UTF-8"):
+        load(tmp_path, f"{START}output: {word}.wav\n", encoding=encoding)
+
+
+def test_pasted_spaces_and_capitals_read_as_meant(tmp_path):
+    pasted = START.replace(" ", "\xa0").replace("filter", "Filter")
+    assert load(tmp_path, pasted, encoding="utf-8").to_data() == load(tmp_path, START).to_data()
 
 
 def test_paths_are_relative_to_the_config_and_overrides_to_the_current_folder(cli, tmp_path):

@@ -56,7 +56,8 @@ def _fingerprint(job: Job, config: Config) -> str:
     files = [Path(name) for name in [*job.inputs, config.load_state] if name and not is_remote(name)]
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
     rules = [path.read_bytes().hex() for path in config.own_files]
-    facts = [job.config.get("stages"), bool(config.report), reading, stamps, rules]
+    stages = [stage.model_dump(exclude_defaults=True) for stage in config.stages]  # stable as keys are added
+    facts = [stages, bool(config.report), reading, stamps, rules]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
