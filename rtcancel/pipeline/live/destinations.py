@@ -15,7 +15,7 @@ from rtcancel.io.base import Header, Sink
 from rtcancel.io.formats import open_sink
 from rtcancel.io.growing_wav import GrowingWav, check_rate
 from rtcancel.io.pcm import DEFAULT_FORMAT, FORMATS, STANDARD, Format, PcmSink, PcmSource
-from rtcancel.io.staging import Staging, same_file
+from rtcancel.io.staging import Staging
 from rtcancel.pipeline.endpoints import is_device, is_pcm
 from rtcancel.pipeline.engine import protected_files
 from rtcancel.pipeline.live.outlets import Outlet
@@ -48,7 +48,7 @@ class Destinations:
         self.paths += self._recordings.values()
         for position, path in enumerate(self.paths):
             Staging(self.protected, force=force).check(path)
-            if any(same_file(path, other) for other in self.paths[:position]):
+            if os.path.realpath(path) in map(os.path.realpath, self.paths[:position]):
                 raise InputError(f"{path} would be written twice. Give each output its own name.")
         for output in self._outputs:
             if Path(output).suffix.lower() == ".wav":

@@ -14,7 +14,7 @@ from rtcancel.pipeline.live.setup import STEREO, DeviceOutput, Setup, device_of
 BRIDGE_SECONDS = 1.0
 TAP_SECONDS = 10.0  # for which Python may be held up before a recording loses audio,
 TAP_VALUES = 1 << 22  # if that is no more than this many samples of all channels
-CUSHION_BLOCKS = 3  # the least between two clocks: a block for each side, and one for their lateness
+CUSHION_BLOCKS = 3  # between two clocks, beyond the latency: one for each side, and one for lateness
 PYTHON_CUSHION_SECONDS = 0.1  # more where Python feeds a device, in bursts
 VIRTUAL_RATES = range(8000, 192001)  # Hz
 USUAL_RATE = 48000
@@ -86,7 +86,7 @@ class Rig:
             return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=live.latency)
         if compiled and mic.is_jack and stream.device.is_jack:  # one thread serves both, on one clock
             return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=(rate != stream.rate) / rate)
-        cushion = max(live.latency, CUSHION_BLOCKS * block) + (0 if compiled else PYTHON_CUSHION_SECONDS)
+        cushion = live.latency + CUSHION_BLOCKS * block + (0 if compiled else PYTHON_CUSHION_SECONDS)
         return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=cushion, steered_block=block)
 
     def _open_reference(self) -> Bridge | None:
