@@ -96,7 +96,7 @@ def cost_ns(taps: int, pair: Pair, primary: Signal, reference: Signal) -> float:
     """The time for each sample, the least of a few tries."""
     stage = AdaptiveFilter(taps, *pair)
     times = []
-    for _ in range(3):
+    for _ in range(5):
         start = time.perf_counter_ns()
         stage.process(primary, reference)
         times.append(time.perf_counter_ns() - start)

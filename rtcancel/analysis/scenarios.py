@@ -64,6 +64,8 @@ class Scenario:
         reference = SOURCES[self.input](rng, total) * math.sqrt(self.input_power * (1 - self.colour**2))
         if self.colour:
             reference = lfilter([1], [1, -self.colour], reference)
+            if self.input == "speech":  # which is not white, so the filter's gain on it is unknown
+                reference *= math.sqrt(self.input_power) / reference.std()
         noise = SOURCES[self.noise](rng, total) * math.sqrt(self.noise_power)
         echo = _through(self._random_path(rng) if self.path is None else self.path, reference)
         if self.change_at is not None:

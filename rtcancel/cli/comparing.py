@@ -41,7 +41,7 @@ SHORT_TAPS, AUDIO_TAPS, AUDIO_RATE = 64, 1024, 8000
 USUAL_SAMPLES, SAMPLES_PER_TAP = 40_000, 400  # a small step settles in each half
 FEWEST_SAMPLES, MAX_RUNS = 100, 1000
 SCENARIO_BINS, RECORDING_BINS = 4000, 500  # one run needs longer averages than an ensemble
-TIMED_SAMPLES = 8192
+TIMED_SAMPLES = 4096
 
 
 class Material(NamedTuple):

@@ -89,7 +89,7 @@ def _describe(result: "Result") -> dict[str, Any]:
 def _cell(value: float | str | None) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.2f}" if abs(value) >= 5 else f"{value:.4f}"
+    return f"{value:.{0 if abs(value) >= 100 else 2 if abs(value) >= 1 else 4}f}"
 
 
 def _show(report: dict[str, Any]) -> None:

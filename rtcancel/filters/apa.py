@@ -16,6 +16,10 @@ from rtcancel.rules.base import Rule
 from rtcancel.rules.compiled import bind_rule
 
 PAPER_ORDER = PAPER_BLOCKS = 4
+PAPER_TAPS = 32
+# The bound is 2 (S/B)^exponent. Each pair is the exponent up to the paper's length, and its growth with each
+# doubling from there: in a longer filter the same blocks stay chosen for longer.
+NLMS_EXPONENT, APA_EXPONENT = (1.0, 0.6), (2.0, 0.12)
 SPARE_WEIGHTS = 3  # for each regressor: with fewer moved beyond its own one, X'X is often near singular
 LEAST_ROOM = 0.1  # of the usual bound, which regularization keeps however few weights are moved
 
@@ -77,13 +81,15 @@ class Apa(Update):
     @property
     def step_bound(self) -> float:
         """2 for a full update. For a partial one Eq B22 is too hopeful, so this is a fit from below to the
-        steps at which filters of 16 to 128 taps blew up on white and strongly coloured input.
+        steps at which filters of 16 to 512 taps blew up on white and strongly coloured input.
         """
         if not self._is_partial:
             return 2.0
         share = self.updated_blocks / self.blocks
         room = (self._moved - self.regressors) / (SPARE_WEIGHTS * self.regressors)
-        return 2 * share ** min(self.regressors, 2) * min(max(room, LEAST_ROOM), 1)
+        exponent, growth = NLMS_EXPONENT if self.order == 1 else APA_EXPONENT
+        exponent += growth * max(math.log2(self.taps / PAPER_TAPS), 0)
+        return 2 * share**exponent * min(max(room, LEAST_ROOM), 1)
 
     @property
     def full_step(self) -> float:

@@ -1,6 +1,6 @@
 from rtcancel.core.options import parameter
 from rtcancel.rules.base import Rule, Signals, Vectors, state
-from rtcancel.rules.limits import STEP_INITIAL, STEP_MAX, STEP_MIN, check_limits, step_memory
+from rtcancel.rules.limits import STEP_INITIAL, STEP_MAX, STEP_MIN, check_limits, flushed, step_memory
 
 PAPER_BETA, PAPER_TAPS = 25.0, 128  # Tiglea, Candido and Silva, Table I
 LOWEST_BETA = 4.0  # a steady step of about 0.27, which a long filter needs to converge on speech
@@ -39,7 +39,7 @@ class Huang(Rule):
         alpha, gain = self.alpha, (1 - self.alpha) * now.error
         explained = 0.0
         for tap in range(len(vectors.memory)):
-            correlation = alpha * vectors.memory[tap] + gain * vectors.regressor[tap]
+            correlation = flushed(alpha * vectors.memory[tap] + gain * vectors.regressor[tap])
             vectors.memory[tap] = correlation
             explained += correlation * correlation
         self.error_power = alpha * self.error_power + gain * now.error

@@ -1,6 +1,6 @@
 from rtcancel.core.options import parameter
 from rtcancel.rules.base import Rule, Signals, state
-from rtcancel.rules.limits import STEP_INITIAL, STEP_MAX, STEP_MIN, check_limits, step_memory
+from rtcancel.rules.limits import STEP_INITIAL, STEP_MAX, STEP_MIN, check_limits, flushed, step_memory
 
 STEP_PER_CORRELATION = 1000.0  # full steps at unit p^2: a correlated error 15 dB down holds the step open
 
@@ -34,7 +34,9 @@ class Mvss(Rule):
 
     def next_step(self, now: Signals) -> float:
         step = min(max(self.mu, self.step_min), self.step_max)
-        self.correlation = self.beta * self.correlation + (1 - self.beta) * now.error * self.last_error
+        self.correlation = flushed(
+            self.beta * self.correlation + (1 - self.beta) * now.error * self.last_error
+        )
         self.last_error = now.error
         self.mu = self.alpha * step + self.gamma * self.correlation**2
         return step

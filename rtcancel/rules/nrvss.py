@@ -3,7 +3,12 @@ import math
 from rtcancel.core.native import inline
 from rtcancel.core.options import parameter
 from rtcancel.rules.base import Signals
-from rtcancel.rules.vss import STEP_PER_ERROR_POWER, Vss
+from rtcancel.rules.limits import step_memory
+from rtcancel.rules.vss import Vss
+
+# k x'x - 1 takes a filter length to change. Only a much longer memory averages it, and the noise, away.
+MEMORY_OVER_VSS = 4
+STEP_PER_ERROR_POWER = 2.0  # half that of VSS, as the longer memory keeps the step open for longer
 
 
 @inline
@@ -15,13 +20,9 @@ def energy_excess(k: float, taps: int, now: Signals) -> float:
 
 
 def _gamma(rule: "Nrvss") -> float:
-    """The paper's N / 2 times the gamma of VSS, but growing as sqrt(N) from 16 taps, as x'x steadies."""
-    return (
-        STEP_PER_ERROR_POWER
-        * (1 - rule.alpha)
-        * rule.full_step
-        * min(rule.taps / 2, 2 * math.sqrt(rule.taps))
-    )
+    """The paper's N / 2 times a gamma of VSS, but growing as sqrt(N) from 16 taps, as x'x steadies."""
+    growth = min(rule.taps / 2, 2 * math.sqrt(rule.taps))
+    return STEP_PER_ERROR_POWER * (1 - rule.alpha) * rule.full_step * growth
 
 
 class Nrvss(Vss):
@@ -34,6 +35,9 @@ class Nrvss(Vss):
     name = "nrvss"
     source = "Costa and Bermudez 2008"
 
+    alpha: float = parameter(
+        lambda rule: 1 - (1 - step_memory(rule)) / MEMORY_OVER_VSS, "memory of the step", low=0, high=1
+    )
     gamma: float = parameter(_gamma, "gain on the squared error")
     k: float = parameter(None, "1 / (reference power x taps); by default from the running power", low=0)
 

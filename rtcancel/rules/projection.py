@@ -1,6 +1,6 @@
 from rtcancel.core.options import parameter
 from rtcancel.rules.base import Rule, Signals, Vectors
-from rtcancel.rules.limits import STEP_MAX
+from rtcancel.rules.limits import STEP_MAX, STEP_MIN, check_limits, flushed
 
 PAPER_C = 0.001
 MEMORY_SAMPLES, MEMORY_TAPS = (
@@ -21,6 +21,7 @@ class Projection(Rule):
     source = "Abadi, Mehrdad and Gholipour 2010"
 
     step_max: float = STEP_MAX
+    step_min: float = STEP_MIN
     beta: float = parameter(
         lambda rule: 1 - 1 / (MEMORY_SAMPLES * max(1, rule.taps / MEMORY_TAPS)), "memory of q", low=0, high=1
     )
@@ -32,13 +33,16 @@ class Projection(Rule):
         low=0,
     )
 
+    def check(self) -> None:
+        check_limits(self)
+
     def next_step(self, now: Signals, vectors: Vectors) -> float:
-        if now.error == 0 or now.energy == 0:  # q holds through digital silence, clear of denormals
+        if now.error == 0 or now.energy == 0:  # q holds through digital silence
             return 0.0
         beta = self.beta
         norm = 0.0
         for tap in range(len(vectors.memory)):
-            smoothed = beta * vectors.memory[tap] + (1 - beta) * vectors.direction[tap]
+            smoothed = flushed(beta * vectors.memory[tap] + (1 - beta) * vectors.direction[tap])
             vectors.memory[tap] = smoothed
             norm += smoothed * smoothed
-        return self.step_max * norm / (norm + self.c) if norm > 0 else 0.0
+        return max(self.step_max * norm / (norm + self.c), self.step_min) if norm > 0 else self.step_min

@@ -168,7 +168,7 @@ def line_echo(trial: Trial) -> Result:
         "SPU-SR P=3 S=3": ("regressors=3,updated_blocks=3", 1.0),
         "SPU-SR P=2 S=2": ("regressors=2,updated_blocks=2", 0.3),
     }
-    # Unregularised, every form fits the noise in the pauses, and blows up at the next word.
+    # Unregularised, they fit the noise in the pauses, which hides the differences between them.
     pairs = {name: _variable(f"apa:regularization=0.1,{form}", mu) for name, (form, mu) in forms.items()}
     curves = trial.ensemble(scenario, pairs, runs=20, width=200)
     levels = {name: mean_db(curve.error) for name, curve in curves.items()}

@@ -11,6 +11,7 @@ from rtcancel.analysis.theory.common import LearningCurve, SteadyState, Values, 
 from rtcancel.core.errors import InputError
 
 DIVERGED = 1e30  # an EMSE from which a model is not followed further
+ROUNDING = 1e-9
 NEGLIGIBLE = 1e-150  # moments are kept above this, clear of denormals
 
 
@@ -63,6 +64,7 @@ def _next_moments(
 def _follow(model: _Model, powers: Values, path: Values, excess: Values, steps: Values) -> None:
     """Eq 18, 20 and 21. `moments` is K."""
     moments = np.outer(path, path)
+    matched = abs(model.k * powers.sum() - 1) < ROUNDING  # Eq 14
     mean, square = model.step_initial, model.step_initial**2
     for n in range(len(excess)):
         now = 0.0
@@ -70,9 +72,9 @@ def _follow(model: _Model, powers: Values, path: Values, excess: Values, steps: 
             now += power * moments[i, i]
         if not (0 <= now < DIVERGED and square >= 0):
             return
-        if model.k > 0:  # Eq 21, which the paper's Table 1 also uses for the E[beta] in Eq 31
-            mean = math.copysign(math.sqrt(square), mean)
-        step, step_square = abs(mean), square
+        step, step_square = math.sqrt(square) if model.k > 0 else mean, square
+        if matched:  # the paper's Table 1 takes the E[beta] in Eq 31 from Eq 21 too
+            mean = step
         excess[n], steps[n] = now, step
         mean, square = _next_moments(model, powers, moments, mean, square)
         for i, power in enumerate(powers):
@@ -170,18 +172,14 @@ def nrvss_steady_state(
     return SteadyState(excess, 2 * excess / (input_power * (taps * noise_power + (taps + 2) * excess)))
 
 
-def _load(excess: float, taps: int, noise_power: float, input_power: float) -> float:
-    """The E[mu^2] / E[mu] at which Eq 33 gives this EMSE, over the error power."""
-    return 2 * excess / (input_power * (noise_power + excess) * (taps * noise_power + (taps + 2) * excess))
-
-
 @checked
 def vss_gamma_for(
     *, excess: float, taps: int, noise_power: float, alpha: float, input_power: float = 1.0
 ) -> float:
     """The gamma at which `vss_steady_state` gives this EMSE."""
     _check_reachable(excess, taps, noise_power, alpha)
-    return _load(excess, taps, noise_power, input_power) * (1 - alpha) / _vss_spread(alpha)
+    h = excess / ((noise_power + excess) * (taps * noise_power + (taps + 2) * excess))
+    return 2 * h * (1 - alpha) / (_vss_spread(alpha) * input_power)
 
 
 @checked
@@ -190,13 +188,24 @@ def nrvss_gamma_for(
 ) -> float:
     """The gamma at which `nrvss_steady_state` gives this EMSE (Eq 36)."""
     _check_reachable(excess, taps, noise_power, alpha)
-    return _load(excess, taps, noise_power, input_power) * math.sqrt(taps * (1 - alpha**2) / 6)
+    v = noise_power**2 / excess + excess * (taps + 2) / taps
+    return math.sqrt(2 * (1 - alpha**2) / (3 * taps)) / (
+        input_power * (v - 2 * noise_power * (taps + 1) / taps)
+    )
 
 
 def _check_reachable(excess: float, taps: int, noise_power: float, alpha: float) -> None:
     _check_forgets(alpha)
-    if excess >= (highest := noise_power * math.sqrt(taps / (taps + 2))):
+    if excess >= (highest := noise_power * taps / (taps + 2)):
         raise InputError(f"no gamma settles at an excess of {excess:g}. Ask for less than {highest:.3g}.")
+
+
+def _nlms_rates(powers: Values) -> Values:
+    """E[x_i^2 / x'x] in each mode of Gaussian input, from 1 / x'x = the integral of exp(-t x'x) over t."""
+    logs = np.linspace(-20, 20, 401)
+    scaled = np.exp(logs)[:, None] * powers / powers.sum()
+    product = np.exp(-np.log1p(2 * scaled).sum(1) / 2)
+    return np.trapezoid(product[:, None] * scaled / (1 + 2 * scaled), logs, axis=0)
 
 
 @checked
@@ -215,11 +224,12 @@ def rvss_learning_curve(
 ) -> LearningCurve:
     """`nlms` with `rvss`: the mean step of the RVSS paper's Eq 14, which settles at its Eq 21.
 
-    The paper leaves the weights to any model of NLMS; this one replaces x'x by its mean. Clipping at
-    `step_min` keeps a real filter's mean step above the model's once the error is down to the noise.
+    The paper leaves the weights to any model of NLMS; this one is for Gaussian input. Clipping at `step_min`
+    keeps a real filter's mean step above the model's once the error is down to the noise.
     """
     powers, rotated = modes(path, colour, input_power)
-    shares, noise = powers / powers.sum(), nlms_rho(len(powers)) * noise_power
+    shares, rates = powers / powers.sum(), _nlms_rates(powers)
+    noise = nlms_rho(len(powers)) * noise_power
     by_mode = powers * rotated**2  # the EMSE of each
     curve = LearningCurve(np.full(samples, np.inf), np.full(samples, np.inf))
     mean = step_initial
@@ -229,5 +239,5 @@ def rvss_learning_curve(
         step = min(max(mean, step_min), step_max)
         curve.excess[n], curve.step[n] = excess, step
         mean = alpha * step + 2 * gamma * (shares @ by_mode)
-        by_mode = by_mode * (1 - 2 * step * shares) + (step * shares) ** 2 * (excess + noise)
+        by_mode = by_mode * (1 - 2 * step * rates) + step**2 * rates * shares * (excess + noise)
     return curve
