@@ -3,7 +3,7 @@
     live_room.py jack FOLDER    a JACK client "room": a loudspeaker in, the microphone and the loudspeaker out
     live_room.py pulse FOLDER   from the monitor of the sink "speaker" to the sink "air"
 
-FOLDER/scene.npz holds the room's response, and a talker that is timed from the loudspeaker's first sound. With
+FOLDER/scene.npz holds the room's response, and a talker timed from the loudspeaker's first sound. With
 a `far` signal, the room plays that itself, over and over. What the loudspeaker was given goes to played.f32.
 """
 
@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 RATE = 48000
-HEADROOM_SECONDS = 0.35  # in the loop through PulseAudio, so that a busy machine does not change its delay
+HEADROOM_SECONDS = 0.4  # in the loop through PulseAudio, so that a busy machine does not change its delay
 AUDIO, IS_INPUT, IS_OUTPUT, NO_START_SERVER = b"32 bit float mono audio", 1, 2, 1
 
 
@@ -93,7 +93,7 @@ def on_jack(room):
 
 def on_pulse(room):
     form = ["--format=float32le", f"--rate={RATE}", "--channels=1"]
-    ahead = f"--latency-msec={round(2000 * HEADROOM_SECONDS)}"
+    ahead = f"--latency-msec={round(1000 * HEADROOM_SECONDS)}"
     with (
         subprocess.Popen(["parec", "-d", "speaker.monitor", "--latency-msec=20", *form], stdout=-1) as ear,
         subprocess.Popen(["pacat", "-d", "air", ahead, *form], stdin=-1, bufsize=0) as mouth,

@@ -1,4 +1,4 @@
-"""Private JACK and PulseAudio servers: a soundcard without hardware, which nothing else on the machine sees."""
+"""Private JACK and PulseAudio servers: a soundcard without hardware, hidden from the rest of the machine."""
 
 import contextlib
 import os
@@ -11,14 +11,14 @@ import time
 from pathlib import Path
 
 RATE = 48000
-PATIENCE_SECONDS = 120  # for anything at all, on a machine that is busy and has yet to compile
+PATIENCE_SECONDS = 120  # for anything, on a busy machine that has yet to compile
 ALSA = "pcm.pulse { type pulse }\npcm.default { type pulse }\n"
 SINK = f"load-module module-null-sink norewinds=1 format=float32le rate={RATE}"
 PULSE = f"""
 load-module module-native-protocol-unix auth-anonymous=1 socket={{socket}}
 {SINK} sink_name=speaker channels=1 sink_properties=device.description=Loudspeaker
 {SINK} sink_name=air channels=1 sink_properties=device.description=Air
-load-module module-remap-source source_name=mic master=air.monitor source_properties=device.description=Microphone
+load-module module-remap-source source_name=mic master=air.monitor source_properties=device.description=Mic
 set-default-sink speaker
 set-default-source mic
 """
@@ -74,10 +74,21 @@ class Machine(contextlib.ExitStack):
         """A synchronous server waits for its clients, so no sample is lost however late they are."""
         mode = ["-S", "-t", 5000] if synchronous else []
         name = self.env["JACK_DEFAULT_SERVER"]
-        self.callback(_remove_jack_files, name)
-        driver = ["-d", "dummy", "-r", RATE, "-p", period]
-        self.server = self.start("jackd", "-n", name, "-r", *mode, *driver, **QUIET)
+        command = ["jackd", "-n", name, "-r", *mode, "-d", "dummy", "-r", RATE, "-p", period]
+        self.callback(self._clear_jack, command, name)
+        self._run_jack(command)
+
+    def _run_jack(self, command):
+        self.server = self.start(*command, **QUIET)
         until(lambda: "system:playback_1" in self.output("jack_lsp"), "JACK")
+
+    def _clear_jack(self, command, name):
+        """A killed server keeps one of the machine's eight places, until one of its name ends properly."""
+        if self.server.returncode:
+            self._run_jack(command)
+            stop(self.server, PATIENCE_SECONDS)
+        for path in Path("/dev/shm").glob(f"jack*{name}*"):
+            path.unlink(missing_ok=True)
 
     def start_pulse(self):
         script = self.folder / "default.pa"
@@ -99,7 +110,7 @@ class Machine(contextlib.ExitStack):
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
-def stop(process):
+def stop(process, seconds=2):
     with process:
         if process.stdin:
             with contextlib.suppress(OSError):
@@ -109,12 +120,6 @@ def stop(process):
         process.send_signal(signal.SIGCONT)
         process.terminate()
         try:
-            process.wait(8)
+            process.wait(seconds)
         except subprocess.TimeoutExpired:
             process.kill()
-
-
-def _remove_jack_files(name):
-    """A server that was killed leaves its sockets and semaphores behind."""
-    for path in Path("/dev/shm").glob(f"jack*{name}*"):
-        path.unlink(missing_ok=True)

@@ -5,6 +5,7 @@ All use of sounddevice's private names is here.
 
 import atexit
 import contextlib
+import ctypes
 import os
 import sys
 import threading
@@ -48,11 +49,16 @@ def within(seconds: float, call: Callable[[], Result], doing: str) -> Result:
     return results[0]
 
 
-def abandon() -> None:
-    """Leave PortAudio as it is: shutting it down at exit would hang."""
+def abandon(*in_use: object) -> None:
+    """Leave PortAudio as it is: shutting it down at exit would hang.
+
+    Its threads may run on, so neither the library nor what they use may be freed, even as Python exits.
+    """
     hung.set()
-    if handler := getattr(sys.modules.get("sounddevice"), "_exit_handler", None):
+    module = sys.modules.get("sounddevice")
+    if handler := getattr(module, "_exit_handler", None):
         atexit.unregister(handler)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object([getattr(module, "_lib", None), *in_use]))
 
 
 @cache

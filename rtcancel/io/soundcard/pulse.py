@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rtcancel.core.errors import InputError, RunError, quote
-from rtcancel.io.soundcard.portaudio import ANSWER_SECONDS, RESTART
+from rtcancel.io.soundcard.portaudio import ANSWER_SECONDS, RESTART, hung
 
 NEEDS = (
     "PulseAudio or PipeWire, with pactl and ALSA's pulse plug-in "
     "(apt install pulseaudio-utils libasound2-plugins)"
 )
-REMOVAL_SECONDS = 1.0  # to wait for it; with a stalled server it goes on after we have gone
+REMOVAL_SECONDS = 2.0  # to wait for it; with a stalled server it goes on after we have gone
+STALLED_SECONDS = 0.1
 # Runs beside us until its input ends, so the modules go even after SIGKILL. They are found by their mark,
 # because a restarted server gives the same numbers to others.
 REMOVER = """
@@ -114,7 +115,7 @@ def virtual_microphone(name: str, rate: int, channels: int) -> Iterator[str]:
         yield sink
     finally:
         with contextlib.suppress(subprocess.TimeoutExpired):
-            remover.communicate(b"\n", REMOVAL_SECONDS)
+            remover.communicate(b"\n", STALLED_SECONDS if hung.is_set() else REMOVAL_SECONDS)
 
 
 def _load(module: str, *arguments: str) -> None:

@@ -15,12 +15,10 @@ from rtcancel.io.soundcard.callback import LOAD_BINS, LOAD_STEP, PORT, WORK_FRAM
 from rtcancel.io.soundcard.devices import Device, Kind
 from rtcancel.io.soundcard.portaudio import ANSWER_SECONDS, RESTART, within
 
-STALL_SECONDS = 2.5  # without a callback. With closing, that ends a run within 5 s
+STALL_SECONDS = 2.0  # without a callback. With closing, that ends a run within 5 s
 CLOSE_SECONDS = 1.0
 LOWEST_RATE = 8000  # Hz; a sound server would take less, and then hold seconds of it
 LONGEST_LATENCY = 2.0  # seconds; PortAudio reports more only when it is confused
-
-_abandoned: list["Stream"] = []  # an audio thread that could not be stopped may still use their memory
 
 
 class Stream:
@@ -102,7 +100,7 @@ class Stream:
         try:
             within(CLOSE_SECONDS, self._stream.close, f"closing {self.name}")
         except RunError:
-            _abandoned.append(self)
+            portaudio.abandon(self, compiled_callback())
 
     def count_from_now(self) -> None:
         """Forget the faults of starting up."""
