@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 _Row = tuple[Signal, Signal, Signal, bool]  # one run of the first four fields of Curves
 
-BLOCK = 1 << 16  # samples in one call, after which a request to stop is heard
+BLOCK = 1 << 14  # samples in one call, after which a request to stop is heard
 MAX_WORKERS = 32
 LOWEST_POWER = 1e-30  # stands in for zero on a scale of decibels
 
@@ -79,7 +79,11 @@ def make_filter(taps: int, pair: Pair, references: int = 1) -> AdaptiveFilter:
 
 
 def run_filter(
-    stage: AdaptiveFilter, primary: Signal, reference: Signal, lead: int = 0
+    stage: AdaptiveFilter,
+    primary: Signal,
+    reference: Signal,
+    lead: int = 0,
+    stop: threading.Event | None = None,
 ) -> tuple[Signal, Signal]:
     """The error and the step from sample `lead` on, where learning starts, lined up with the input."""
     late = stage.latency
@@ -88,6 +92,8 @@ def run_filter(
     pieces = [stage.process(primary[:lead], reference[:lead])]
     stage.frozen = False
     for start in range(lead, len(primary), BLOCK):
+        if stop and stop.is_set():
+            raise CancelledError
         pieces.append(stage.process(primary[start : start + BLOCK], reference[start : start + BLOCK]))
     return np.concatenate(pieces)[lead + late :], stage.trace.steps[lead + late :]
 
@@ -103,8 +109,8 @@ def cost_ns(taps: int, pair: Pair, primary: Signal, reference: Signal) -> float:
     return min(times) / len(primary)
 
 
-def _run_once(stage: AdaptiveFilter, draw: Draw, width: int) -> _Row:
-    error, step = run_filter(stage, draw.primary, draw.reference, draw.lead)
+def _run_once(stage: AdaptiveFilter, draw: Draw, width: int, stop: threading.Event) -> _Row:
+    error, step = run_filter(stage, draw.primary, draw.reference, draw.lead, stop)
     diverged = stage.metrics["resets"] > 0
     stage.reset()
     error[np.isnan(error)] = 0  # a gap in a recording
@@ -112,11 +118,13 @@ def _run_once(stage: AdaptiveFilter, draw: Draw, width: int) -> _Row:
     return binned(excess**2, width), binned(error**2, width), binned(step, width), diverged
 
 
-def _in_parallel(job: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
-    pool = ThreadPoolExecutor(cores())  # the kernels release the GIL
+def _in_parallel(job: Callable[[Item, threading.Event], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    """Each job gets an event that is set when the rest is not wanted, as after Ctrl-C."""
+    pool, stop = ThreadPoolExecutor(cores()), threading.Event()  # the kernels release the GIL
     try:
-        return list(pool.map(job, items))
+        return list(pool.map(lambda item: job(item, stop), items))
     finally:
+        stop.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -131,8 +139,8 @@ def run_recording(
     """Every filter on one draw, whose reference is (samples, references). `advance` is called after each."""
     stages = [make_filter(taps, pair, draw.reference.shape[1]) for pair in pairs.values()]
 
-    def run(stage: AdaptiveFilter) -> Curves:
-        curves = _collect([_run_once(stage, draw, width)], width)
+    def run(stage: AdaptiveFilter, stop: threading.Event) -> Curves:
+        curves = _collect([_run_once(stage, draw, width, stop)], width)
         advance()
         return curves
 
@@ -152,11 +160,11 @@ def run_ensemble(
     models = [make_filter(scenario.taps, pair) for pair in pairs.values()]
     own = threading.local()
 
-    def run(index: int) -> list[_Row]:
+    def run(index: int, stop: threading.Event) -> list[_Row]:
         if not hasattr(own, "stages"):
             own.stages = copy.deepcopy(models)
         draw = scenario.draw(np.random.default_rng([seed, index]))
-        rows = [_run_once(stage, draw, width) for stage in own.stages]
+        rows = [_run_once(stage, draw, width, stop) for stage in own.stages]
         advance()
         return rows
 

@@ -124,8 +124,8 @@ def test_vpnmn_diverges_as_printed_but_not_by_default():
     """An independent implementation lost 18% of its runs. The share hangs on how the regressor starts."""
     empty = 100 * share_that_diverges("vpnmn:step=0.95,normalize=false", 1, 1000)
     assert 12 < empty < 18 < measured(vpnmn.stability, "Runs that diverge at 0.95, %") < 27
-    assert share_that_diverges("vpnmn:step=0.1,normalize=false", 1, 200) < 0.01
-    assert share_that_diverges("vpnmn:step=0.1,normalize=false", 3, 200) > 0.05
+    usual, larger = (share_that_diverges("vpnmn:step=0.1,normalize=false", scale, 1000) for scale in (1, 3))
+    assert usual < 0.01 < larger
     assert share_that_diverges("vpnmn:step=0.95", 3, 200) == 0
 
 

@@ -96,6 +96,7 @@ def _sweep(trial: Trial, scenario: Scenario, mu: float) -> list[theory.SteadySta
 
 def figure_2(trial: Trial) -> Result:
     findings, step_lines, excess_lines = [], [], []
+    note = "Eq 17 is for white Gaussian input, and misses by about 1 dB on the others."
     gammas = np.union1d(np.geomspace(GAMMAS[0], GAMMAS[-1], 80)[1:-1], GAMMAS)
     for name, (scenario, mu) in FIGURE_2.items():
         excess, steps = np.array(_sweep(trial, scenario, mu)).T
@@ -115,7 +116,7 @@ def figure_2(trial: Trial) -> Result:
         ]
         misses = decibels(excess / np.interp(GAMMAS, gammas, model_excess))[np.array(GAMMAS) >= 2]
         worst = float(abs(misses).max())
-        findings.append(claimed(f"Largest miss of Eq 15 at {name}, dB", worst, "close", worst < 1))
+        findings.append(claimed(f"Largest miss of Eq 15 at {name}, dB", worst, "close", worst < 1, note=note))
     panels = [
         Panel("Fig 2, top", "gamma", "steady s", step_lines, log_x=True, log_y=True),
         Panel("Fig 2, bottom", "gamma", "EMSE, dB", excess_lines, log_x=True),
