@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rtcancel.cancellers.mains.carrier import RANGE_HZ, frequency_hz
+from rtcancel.cancellers.mains.carrier import LOWEST_HZ, RANGE_HZ, folded, frequency_hz
 from rtcancel.cancellers.mains.reversal import turn_round
 from rtcancel.cancellers.mains.ruled import FULL_STEP
-from rtcancel.cancellers.mains.stream import Mains, make_mains, run_mains
+from rtcancel.cancellers.mains.state import Mains, make_mains
+from rtcancel.cancellers.mains.stream import run_mains
 from rtcancel.core.errors import InputError
 from rtcancel.core.options import number
 from rtcancel.core.program import Frames, Routine
@@ -18,6 +19,7 @@ from rtcancel.rules.registry import RuleSpec, make_rule
 
 NOMINALS_HZ = (50.0, 60.0)
 LOWEST_NOMINAL_HZ, HIGHEST_NOMINAL_HZ = 16.0, 1000.0  # from railway supplies to aircraft
+COUNTS = ["gaps", "steps", "resets"]  # fields of a channel that the look-ahead must not add to
 MAX_RATE = 768_000
 LOOKAHEAD_S = 20.0  # enough to find a weak line
 LOOKAHEAD_MOST = 1 << 19  # samples
@@ -26,8 +28,9 @@ LOOKAHEAD_MOST = 1 << 19  # samples
 class MainsCanceller(Stage):
     """Removes mains hum and its harmonics from any number of channels, with no delay.
 
-    `frequency` is the nominal one in hertz; by default 50 or 60 is found. A `rule` sets how fast the amplitudes
-    move, in place of the Kalman filters. `process` takes a measured mains reference as its second argument.
+    `frequency` is the nominal one in hertz; by default 50 or 60 is found. A `rule` sets how fast the
+    amplitudes move, in place of the Kalman filters. `process` takes a measured mains reference as its second
+    argument.
     """
 
     takes_reference = "optionally"
@@ -43,8 +46,18 @@ class MainsCanceller(Stage):
         self.frequency: float | None = None
         if frequency is not None:
             self.frequency = number("frequency", frequency, LOWEST_NOMINAL_HZ, HIGHEST_NOMINAL_HZ)
+            if folded(self.frequency, self.rate) < LOWEST_HZ + RANGE_HZ:
+                raise InputError(
+                    f"sampled at {self.rate:g} Hz, hum at {self.frequency:g} Hz cannot be told from the "
+                    "baseline. Check the rate and the frequency."
+                )
         self.rule = None if rule is None else make_rule(rule)
         if self.rule is not None:
+            if self.rule.only_with:
+                raise InputError(
+                    f"the {self.rule.name} rule needs the {' or '.join(self.rule.only_with)} update, which "
+                    "the mains canceller does not use. Leave the rule out, or choose another."
+                )
             self.rule.resolved(taps=1, full_step=FULL_STEP)
 
     @property
@@ -72,13 +85,13 @@ class MainsCanceller(Stage):
             return
         signals = [primary, reference] if reference.size else [primary]
         state = self._state
-        counts = state.now[["hops", "hum_hops"]].copy(), state.channels[["steps", "resets"]].copy()
+        counts = state.channels[COUNTS].copy()
         if len(primary) < self.lookahead:
             self.process(*signals)
         self._turn_round(signals)
         self.process(*(signal[::-1] for signal in signals))
         self._turn_round(signals)
-        state.now[["hops", "hum_hops"]], state.channels[["steps", "resets"]] = counts
+        state.channels[COUNTS] = counts
 
     def _turn_round(self, signals: list[Frames]) -> None:
         turn_round(self._state)
@@ -90,8 +103,27 @@ class MainsCanceller(Stage):
         tones = state.tones[: state.signals]
         present = tones["present"]
         return {
-            "frequency_hz": float(frequency_hz(state.carrier)) if state.now["hum_hops"][0] else None,
+            "frequency_hz": float(frequency_hz(state.carrier)) if state.now["hum_found"][0] else None,
             "harmonics": [int(h) + 1 for h in np.flatnonzero(present.any(axis=0))],
             "step": float(tones["step"][present].mean()) if present.any() else 0.0,
             "resets": int(state.channels["resets"].sum()),
+            "gaps": int(state.channels["gaps"][: state.signals].sum()),
+            "level_steps": int(state.channels["steps"][: state.signals].sum()),
         }
+
+    def _diagnose(self, state: Mains) -> list[str]:
+        figures, notes = self._measure(state), []
+        if figures["frequency_hz"] is None:
+            searched = " or ".join(f"{nominal:g}" for nominal in self._nominals)
+            notes.append(
+                f"No hum was found near {searched} Hz, so nothing was removed. If there is some, check the "
+                "sampling rate, or give its frequency."
+            )
+        elif len(state.tones) > state.signals and not state.tones["present"][state.signals :].any():
+            notes.append("The reference holds no hum, so the signal alone was followed. Check the reference.")
+        if figures["resets"]:
+            notes.append(
+                f"The rule gave no usable step and was reset {figures['resets']} time(s). "
+                "Check its parameters."
+            )
+        return notes

@@ -1,9 +1,9 @@
 """Catching a step in the hum's level within a few samples, long before a window could show it.
 
-When the output bends more sharply than the recording lately has, every recent moment is tried as the start of a
-step: from there on the output would be a multiple of the hum. A multiple that fits is subtracted at once, and
-is made part of the hum only after it has held for half a hop. The fit is on second differences, in which the
-recording's own signal is small.
+When the output bends more sharply than the recording lately has, every recent moment is tried as the start of
+a step: from there on the output would be a multiple of the hum. A multiple that fits is subtracted at once,
+and is made part of the hum only after it has held for half a hop. The fit is on second differences, in which
+the recording's own signal is small.
 """
 
 import math
@@ -17,7 +17,7 @@ STRIDE_S = 0.002  # between the points of a second difference
 USUAL_MEMORY = 1 - HOP_S / 3  # the sharpest usual bend is remembered across a few heartbeats
 USUAL_RISE = 6.0  # most that it grows in a hop
 SETTLING_HOPS = round(1.5 / HOP_S)  # to learn it, once the hum is out of the way
-ALARM = 1.5  # times the usual bend, squared
+ALARM = 2.5  # times the usual bend, squared
 BURST = 0.3  # the mean squared bend in a burst of the signal, as a share of the sharpest
 BURST_POINTS = 2.0  # how many points that prior knowledge counts for
 EVIDENCE = 5.0  # log-likelihood ratio from which a step is believed

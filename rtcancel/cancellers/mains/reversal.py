@@ -6,7 +6,7 @@ import numpy as np
 
 from rtcancel.cancellers.mains.carrier import frequency_hz
 from rtcancel.cancellers.mains.search import forget
-from rtcancel.cancellers.mains.stream import Mains
+from rtcancel.cancellers.mains.state import Mains
 
 
 def turn_round(state: Mains) -> None:

@@ -1,9 +1,9 @@
 """Letting a step-size rule, rather than the Kalman filters, set how fast the amplitudes move.
 
-The rule runs on every sample, and sees a filter of one tap whose regressor is the hum itself. A sine and cosine
-pair would not do: its energy is constant, so that NRVSS and RVSS could never raise their step. All signals are
-second differences, which hide the baseline and most of the recording. The mean step over a hop is the share of
-the measured residual that the hop corrects.
+The rule runs on every sample, and sees a filter of one tap whose regressor is the hum itself. A sine and
+cosine pair would not do: its energy is constant, so that NRVSS and RVSS could never raise their step. All
+signals are second differences, which hide the baseline and most of the recording. The mean step over a hop is
+the share of the measured residual that the hop corrects.
 """
 
 import math

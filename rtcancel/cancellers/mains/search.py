@@ -10,21 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from rtcancel.cancellers.mains import noise
-from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, clip, multiply, power, scaled
+from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, clip, power, scaled
 from rtcancel.cancellers.mains.carrier import RANGE_HZ, draw_probe
 from rtcancel.cancellers.mains.noise import evidence_weight, measure_noise
+from rtcancel.cancellers.mains.product import multiply
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records, unsaved
 
 ORDERS = (1, 2, 3)  # hum may lack its fundamental, as after a rectifier or an amplifier's notch
 BIN_HZ = 0.1  # of the fundamental
 MIDDLE = round(RANGE_HZ / BIN_HZ)
-BINS = 2 * MIDDLE + 1
+BINS = 2 * MIDDLE
 EDGE_BINS = 3  # a peak this near the edge is the skirt of something outside
 LINE_BINS = 5  # to either side of a peak, that belong to it
 RESONATOR_S = 1.5  # memory at the fundamental
 AVERAGE_S = 20.0  # memory of the mean spectrum, in which weak lines show
-LOOK_HOPS = 4  # between two looks at the spectrum
+LOOK_HOPS = 6  # between two looks at the spectrum
 PLAIN = 20.0  # a score that noise does not reach; each doubling of the channels adds about 1
 RARITY = 15.0  # -log of the chance that noise makes a weak line in one bin of one channel
 CONTRAST = 2.2  # times the highest other peak of the band
@@ -40,7 +41,7 @@ class Search(NamedTuple):
     now: Array  # one record
     bands: Array  # one record each, lowest order first
     probes: Array  # (bands x 2, window)
-    poles: Array  # (bands, BINS)
+    poles: Array  # (bands, 2, BINS), real and imaginary
     measured: Array  # (bands x 2, channels)
     watches: Array  # (bands, channels) records
     sums: Array  # (bands, channels, 2, BINS): the resonators, real and imaginary
@@ -58,14 +59,15 @@ def make_search(rate: float, hop: int, nominals: tuple[float, ...], channels: in
         step = 2 * math.pi * order * nominal / rate
         angles = step * np.arange(-hop, hop)
         waves[2 * band], waves[2 * band + 1] = np.cos(angles), -np.sin(angles)
-        draw_probe(waves, np.hanning(2 * hop + 1), step, probes, 2 * band)
+        draw_probe(waves[2 * band :], np.hanning(2 * hop + 1), step, probes[2 * band :])
     hertz = bands["order"][:, None] * (bands["nominal"][:, None] + BIN_HZ * (np.arange(BINS) - MIDDLE))
+    poles = bands["memory"][:, None] * np.exp(2j * np.pi * hertz * hop / rate)
     watches = records(len(pairs) * channels, weight=float, variance=float, size=float, **noise.FIELDS)
     return Search(
         now=records(hops=int, band=int, bin=int, offset_hz=float),
         bands=unsaved(bands),
         probes=unsaved(probes),
-        poles=unsaved(bands["memory"][:, None] * np.exp(2j * np.pi * hertz * hop / rate)),
+        poles=unsaved(np.stack([poles.real, poles.imag], axis=1)),
         measured=unsaved(np.zeros((2 * len(pairs), channels))),
         watches=watches.reshape(-1, channels),
         sums=np.zeros((len(pairs), channels, 2, BINS)),
@@ -87,6 +89,14 @@ def forget(search: Search) -> None:
                 search.means[band, channel, k] = 0.0
 
 
+@inline
+def _resonate(sums: Array, poles: Array, value: complex) -> None:
+    for k in range(poles.shape[1]):  # not BINS: a loop of known length is unrolled, and then not vectorised
+        real, imag = sums[0, k], sums[1, k]
+        sums[0, k] = poles[0, k] * real - poles[1, k] * imag + value.real
+        sums[1, k] = poles[0, k] * imag + poles[1, k] * real + value.imag
+
+
 @kernel
 def listen(search: Search, window: Array, channels: Array) -> bool:
     """Take in one window of the raw signal. If true, `search.now` names a line."""
@@ -94,12 +104,13 @@ def listen(search: Search, window: Array, channels: Array) -> bool:
     sums, poles = search.sums, search.poles
     for band in range(len(search.bands)):
         memory = search.bands[band].memory
+        nominal_turn = complex(poles[band, 0, MIDDLE] / memory, poles[band, 1, MIDDLE] / memory)
         for channel in range(len(channels)):
             watch = search.watches[band, channel]
             value = complex(search.measured[2 * band, channel], search.measured[2 * band + 1, channel])
             variance = 0.0
             if power(value) < LARGEST_POWER and not channels[channel].blind:
-                watch.previous *= scaled(poles[band, MIDDLE], 1 / memory)
+                watch.previous *= nominal_turn
                 variance = measure_noise(watch, value)
             weight = evidence_weight(watch, value, variance) if variance > 0 else 0.0
             value = scaled(value, weight) if weight else 0j
@@ -108,9 +119,7 @@ def listen(search: Search, window: Array, channels: Array) -> bool:
             watch.size = memory * watch.size + math.sqrt(power(value))
             if watch.variance < 1 / LARGEST_POWER:
                 continue
-            for k in range(BINS):
-                total = poles[band, k] * complex(sums[band, channel, 0, k], sums[band, channel, 1, k]) + value
-                sums[band, channel, 0, k], sums[band, channel, 1, k] = total.real, total.imag
+            _resonate(sums[band, channel], poles[band], value)
     search.now[0].hops += 1
     return search.now[0].hops % LOOK_HOPS == 0 and _look(search)
 
@@ -124,9 +133,9 @@ def found_amplitude(search: Search, channel: int) -> tuple[complex, float]:
     if not power(total) > SEEDED * watch.variance > 1 / LARGEST_POWER:
         return 0j, 0.0
     amplitude = scaled(total, 1 / watch.weight)
-    return amplitude, watch.variance / watch.weight**2 + power(watch.previous - amplitude) * (
-        power(total) > PLAIN * watch.variance
-    )
+    if power(total) > PLAIN * watch.variance:  # a strong line may have only just begun
+        return amplitude, watch.variance / watch.weight**2 + power(watch.previous - amplitude)
+    return amplitude, watch.variance / watch.weight**2
 
 
 @kernel
@@ -147,7 +156,7 @@ def _look(search: Search) -> bool:
                 continue
             means, scale = search.means[band, channel], 1 / watch.variance
             plain_bins = weak_bins = 0
-            for k in range(BINS):
+            for k in range(len(scores)):
                 scores[k] = (sums[0, k] ** 2 + sums[1, k] ** 2) * scale
                 means[k] += share * (scores[k] - means[k])
                 plain_bins += scores[k] > PURE_SCORE

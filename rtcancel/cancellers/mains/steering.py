@@ -26,7 +26,7 @@ RESHAPED = 0.01  # of a jump's power: how far each tone may have gone its own wa
 
 @inline
 def _waywardness(tone: Any) -> float:
-    """1 for a tone that keeps in step with the others, and more for one that needs its own filter to keep up."""
+    """1 for a tone that keeps in step with the others, and more for one that needs its own filter."""
     return 1 + (tone.bandwidth / IN_STEP) ** 2
 
 
@@ -38,9 +38,9 @@ def _weight(tone: Any, kind: int, is_fundamental: bool, floor: float) -> float:
 
 
 @inline
-def _least_noise(tones: Array, channel: int) -> float:
+def _least_noise(tones: Array, channel: int, due: Array) -> float:
     loudest = floor = 0.0
-    for harmonic in range(tones.shape[1]):
+    for harmonic in due:
         tone = tones[channel, harmonic]
         if tone.present and power(tone.amplitude) > loudest:
             loudest, floor = power(tone.amplitude), tone.floor * min(CLEANEST * _waywardness(tone), 1.0)
@@ -53,12 +53,13 @@ def steer_phase(carrier: Carrier, tones: Array, channels: Array, signals: int) -
 
     The channels past the first `signals` are measured references, which may lead as much as they can.
     """
-    kinds, logs, voices = carrier.kinds, 0.0, 0
+    kinds, due = carrier.kinds, carrier.due[: carrier.now[0].due_count]
+    logs, voices = 0.0, 0
     for index in range(len(channels)):
         channel = channels[index]
-        channel.least_noise = _least_noise(tones, index)
+        channel.least_noise = _least_noise(tones, index, due)
         channel.pull = channel.information = 0.0
-        for harmonic in range(len(kinds)):
+        for harmonic in due:
             tone, order = tones[index, harmonic], harmonic + 1
             weight = _weight(tone, kinds[harmonic], harmonic == 0, channel.least_noise)
             if weight:
@@ -86,15 +87,14 @@ def steer_phase(carrier: Carrier, tones: Array, channels: Array, signals: int) -
         error, information = angle, min(fundamental_information, power(fundamental) / fundamental_information)
     change = correct(carrier.tracker[0], error, information)
     carrier.now[0].phase += change
-    _rotate(tones, turn(-change))
+    _rotate(tones, due, -change)
     return information
 
 
 @kernel
-def _rotate(tones: Array, back: complex) -> None:
-    rotation = 1 + 0j
-    for harmonic in range(tones.shape[1]):
-        rotation *= back
+def _rotate(tones: Array, due: Array, angle: float) -> None:
+    for harmonic in due:
+        rotation = turn((harmonic + 1) * angle)
         for channel in range(len(tones)):
             tone = tones[channel, harmonic]
             tone.residual = (tone.amplitude + tone.residual) * rotation - tone.amplitude
@@ -114,10 +114,12 @@ def rescale(tones: Array, channel: int, change: float, doubt: float) -> None:
 
 
 @inline
-def steer_level(tracker: Any, tones: Array, index: int, kinds: Array, least_noise: float) -> float:
+def steer_level(
+    tracker: Any, tones: Array, index: int, kinds: Array, due: Array, least_noise: float
+) -> float:
     """Correct one channel's level, and return its relative change."""
     pull = information = usual = 0.0
-    for harmonic in range(len(kinds)):
+    for harmonic in due:
         tone = tones[index, harmonic]
         weight = _weight(tone, kinds[harmonic], harmonic == 0, least_noise)
         if weight:

@@ -1,7 +1,7 @@
 """One harmonic of one channel: whether it is there, and its amplitude.
 
-A tone that is not there is only watched, and nothing is subtracted for it. One that is there has a scalar Kalman
-filter, for whatever change the shared phase and the channel's level leave unexplained.
+A tone that is not there is only watched, and nothing is subtracted for it. One that is there has a scalar
+Kalman filter, for whatever change the shared phase and the channel's level leave unexplained.
 """
 
 from typing import Any
@@ -107,20 +107,20 @@ def _has_jumped(tone: Any, is_fundamental: bool, variance: float) -> bool:
 
 
 @inline
-def watch(tone: Any, kind: int, is_fundamental: bool, fundamental_power: float) -> None:
+def watch(tone: Any, kind: int, is_fundamental: bool, fundamental_power: float, rarity: float) -> None:
     """Take in a measurement of an absent tone, and begin it once the evidence is enough."""
     weight, value, score = _weigh(tone, 0.0)
     tone.long_sum = scaled(tone.long_sum, LONG_MEMORY) + value
     tone.long_weight = LONG_MEMORY * tone.long_weight + weight
     tone.long_variance = LONG_MEMORY**2 * tone.long_variance + power(value) + 1 / LARGEST_POWER
     tone.usual_score += (score - tone.usual_score) * weight / tone.long_weight
-    needed = LONG_SCORE
+    needed = LONG_SCORE + rarity
     if kind == DOUBTFUL:
         needed = max(DOUBTFUL_SCORE, NARROW_LINE * tone.usual_score)
     elif _has_jumped(tone, is_fundamental, tone.noise):
         begin(tone, tone.residual, tone.noise)
         return
-    elif score > BRIEF_SCORE:
+    elif score > BRIEF_SCORE + rarity:
         amplitude = scaled(tone.brief_sum, 1 / tone.brief_weight)
         begin(tone, amplitude, power(amplitude) / score)
         return

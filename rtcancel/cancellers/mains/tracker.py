@@ -1,7 +1,7 @@
 """Following a quantity whose smoothness is unknown, with a bank of filters that compete to predict it.
 
-It follows the phase of the mains, and the level of each channel's hum. The value itself lives with the caller,
-who reports how far off it is and applies the changes that come back. Time is counted in hops.
+It follows the phase of the mains, and the level of each channel's hum. The value itself lives with the
+caller, who reports how far off it is and applies the changes that come back. Time is counted in hops.
 
 Each filter is the steady state of a Kalman filter on value, slope and curvature. They are mixed by how well
 each has lately predicted, which leaves the errors white: neither a peak nor a hole in the spectrum.
@@ -22,14 +22,14 @@ VALUE_GAINS = np.r_[2 * SMOOTH, JITTERY]
 SLOPE_GAINS = np.r_[2 * SMOOTH**2, JITTERY * HOP_S / 8]
 CURVE_GAINS = np.r_[SMOOTH**3, 0 * JITTERY]
 FILTERS = len(VALUE_GAINS)
-# The widest smooth filter takes no notice of bursts, since a value that it alone can follow looks like one.
+# The widest smooth filter takes no notice of bursts, as a value that only it can follow looks like one.
 HEADLONG = len(SMOOTH) - 1
 # The last filter believes any large error at once, even in what looks like a burst of the signal. It wins where
 # the hum often jumps, as in a recording joined from epochs.
 EAGER = FILTERS - 1
 EAGER_JUMP = 9.0  # usual noise variances
-# Loss for each hop. Windows overlap, and so share noise, which flatters a wide filter; and the eager one is to
-# win only on evidence.
+# Loss for each hop. Windows overlap, and so share noise, which flatters a wide filter; and the eager one
+# is to win only on evidence.
 HANDICAPS = 0.5 * VALUE_GAINS + 0.05 * (np.arange(FILTERS) == EAGER)
 # A wide filter must do better by these factors, or it would take a rhythm a few hertz away for hum.
 MARKUPS = np.array([1.0, 1.0, 1.0, 1.0, 1.1, 2.5, 1.2, 1.0])
@@ -117,7 +117,7 @@ def correct(tracker: Any, error: float, information: float) -> float:
     for k in range(FILTERS):
         nearest = min(nearest, (error - t.values[k]) ** 2 * precision)
     t.jumps = t.jumps + 1 if nearest > JUMP else 0
-    # A mild burst is judged at full weight: singling out the hops that changed least would favour wide filters.
+    # A mild burst is judged at full weight: to single out the steadiest hops would favour wide filters.
     precision *= max(1.0, min(MILD_BURST, 1 / weight)) / max(1.0, nearest / OUTLIER)
     steepest = SWAY_LIMIT * t.sway if t.sway else math.inf
     t.sway += SWAY_WEIGHT * (min(abs(error), steepest) - t.sway)

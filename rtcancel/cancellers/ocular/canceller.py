@@ -2,14 +2,17 @@
 
 from typing import Any
 
-from rtcancel.cancellers.ocular.leads import centre_on, lowpass_delay, make_leads
-from rtcancel.cancellers.ocular.plain import make_plain, run_plain
+import numpy as np
+
+from rtcancel.cancellers.ocular.leads import go_back, lowpass_delay, make_leads
+from rtcancel.cancellers.ocular.plain import Plain, make_plain, run_plain
 from rtcancel.cancellers.ocular.regression import Regression, make_regression, run_regression
 from rtcancel.core.errors import InputError
 from rtcancel.core.options import number
 from rtcancel.core.program import Frames, Routine
 from rtcancel.core.stage import Layout, Stage
 from rtcancel.filters.base import Shape, Update, UpdateSpec, make_pair
+from rtcancel.filters.monitor import measure
 from rtcancel.rules.base import Rule
 from rtcancel.rules.registry import RuleSpec
 
@@ -22,6 +25,8 @@ LAG_RATIO = 1.4
 LONGEST_LAG_S = 0.045
 PLAIN_TAPS = 5
 GENTLE = 0.03  # of the usual steps: the EEG, which is noise to the filter, is as strong as the artefact
+RESTING_EYES = 3.0  # times the mean x'x: below it a normalised update slows down, as there is little to learn
+JUDGED_AFTER_S = 2.0
 LOOKAHEAD_S = 120.0  # enough for a few blinks
 LOOKAHEAD_MOST = 1 << 17  # samples
 
@@ -53,7 +58,7 @@ class OcularCanceller(Stage):
         self.update: Update | None = None
         self.rule: Rule | None = None
         if update is not None or rule is not None:
-            self.update, self.rule = make_pair("nlms" if update is None else update, rule, self._plain_taps)
+            self.update, self.rule = make_pair("lms" if update is None else update, rule, self._plain_taps)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -95,7 +100,7 @@ class OcularCanceller(Stage):
         leads = make_leads(layout.references, layout.channels, self.rate, self.lowpass)
         if self.update is not None:
             shape = Shape(self._plain_taps, *layout[:2])
-            update = self.update.build(shape, self.rule and _gentle(self.rule, self.update, shape))
+            update = _gently(self.update, self.rule, shape)
             return Routine(run_plain, make_plain(leads, layout.channels, update, self._update_latency))
         if len(self._lags) * layout.references > MAX_REGRESSORS:
             raise InputError(
@@ -107,13 +112,49 @@ class OcularCanceller(Stage):
     def _prime(self, primary: Frames, reference: Frames) -> None:
         """Learn from the samples, then go back to the first of them."""
         state = self._state
+        before = state.leads.each.copy()
         self.process(primary, reference)
-        centre_on(state.leads, reference)
+        go_back(state.leads, reference, before)
         if isinstance(state, Regression):
             state.sums[:] = state.learner.channels["bias"] = 0
+        else:
+            state.last_leads[:] = state.leads.each["value"] - state.leads.each["offset"]
+            state.channels["estimate"] = 0
+
+    def _measure(self, state: Regression | Plain) -> dict[str, Any]:
+        faults = {"gaps": int(state.leads.each["gaps"].sum()), "jumps": int(state.leads.each["jumps"].sum())}
+        if isinstance(state, Regression):
+            return {"resets": int(state.learner.channels["resets"].sum())} | faults
+        figures = measure(state.update.state.monitor)
+        return {"step": figures["step"], "resets": figures["resets"]} | faults
+
+    def _diagnose(self, state: Regression | Plain) -> list[str]:
+        leads, figures = state.leads.each, self._measure(state)
+        notes: list[str] = []
+        if state.leads.now["frames"][0] < JUDGED_AFTER_S * self.rate:
+            return notes
+        if dead := [str(index + 1) for index in np.flatnonzero(leads["spread"] == 0)]:
+            notes.append(f"EOG lead {', '.join(dead)} is flat or missing. Check the choice of eye channels.")
+        elif isinstance(state, Regression) and not state.learner.weights.any():
+            notes.append(
+                "The EOG predicts nothing of the EEG, so nothing is removed. Check the eye channels."
+            )
+        if figures["jumps"]:
+            notes.append(
+                f"The EOG jumped {figures['jumps']} time(s) by more than an eye can move. That was taken "
+                "for a fault of the electrode, and was not subtracted."
+            )
+        if figures["resets"]:
+            notes.append(f"The filter diverged and was reset {figures['resets']} time(s).")
+        return notes
 
 
-def _gentle(rule: Rule, update: Update, shape: Shape) -> Rule:
-    """The rule with its default steps scaled down. Those that the user gave stay as they are."""
-    scaled = rule.resolved(taps=shape.length, full_step=GENTLE * update.fitted(shape.length, rule).full_step)
-    return type(rule)(**{name: getattr(scaled, name) for name in rule.parameters})
+def _gently(update: Update, rule: Rule | None, shape: Shape) -> Routine:
+    """The update, with defaults that suit an EEG. Parameters that the user gave stay as they are."""
+    if rule is not None:
+        if update.name in ("nlms", "apa") and rule.normalize:
+            update = type(update)(**{"regularization": RESTING_EYES * shape.length} | update.given)
+        full_step = GENTLE * update.fitted(shape.length, rule).full_step
+        scaled = rule.resolved(taps=shape.length, full_step=full_step)
+        rule = type(rule)(**{name: getattr(scaled, name) for name in rule.parameters})
+    return update.build(shape, rule)

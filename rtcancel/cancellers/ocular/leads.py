@@ -1,7 +1,7 @@
 """Preparing the eye leads: gaps, the electrode offset, the optional low-pass, and blinks.
 
-Much of the EOG is slow, so a high-pass would leave artefact behind. The offset that is taken off is therefore a
-constant, which moves only when the lead has plainly left it.
+Much of the EOG is slow, so a high-pass would leave artefact behind. The offset that is taken off is therefore
+a constant, which moves only when the lead has plainly left it.
 """
 
 import math
@@ -13,6 +13,9 @@ from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, Frames, records
 
 LARGEST = 1e60  # magnitudes above this count as missing, and those below its inverse as zero
+WAKING_S = 0.25  # at the start, in which a lead is not used
+JUMP = 2500.0  # times the largest recent squared change: more is a popping electrode
+JUMP_RISE = 3.0  # growth of that at a jump, in case the lead was only quiet before
 OFFSET_S = 4.0  # the offset starts as the mean over this long
 WANDER_S = 10.0  # memory of the mean that the offset is compared with
 SPREAD_S = 120.0  # and of the lead's variance about that mean, and of its long mean
@@ -42,8 +45,12 @@ def lowpass_delay(rate: float, lowpass: float | None) -> int:
 def make_leads(count: int, channels: int, rate: float, lowpass: float | None) -> Leads:
     each = records(
         count,
-        heard=int,  # samples
-        raw=float,  # the latest sample that was not a gap
+        woken=int,  # samples
+        heard=int,  # the same, since it has woken
+        step=float,  # the largest recent change between two samples, squared
+        shift=float,  # the sum of the jumps that were closed up
+        jumps=int,
+        raw=float,  # the latest sample that was not a gap, less the shift
         value=float,  # that, low-passed
         offset=float,
         mean=float,
@@ -69,6 +76,29 @@ def make_leads(count: int, channels: int, rate: float, lowpass: float | None) ->
 @inline
 def flushed(value: float) -> float:
     return value if abs(value) > 1 / LARGEST else 0.0
+
+
+@inline
+def _admit(lead: Any, sample: float, rate: float) -> bool:
+    """Take a sample as `lead.raw`, closing up a jump that no eye could make. False if it must not teach."""
+    lead.woken += 1
+    waking = lead.woken / (WAKING_S * rate)
+    squared = (sample - lead.shift - lead.raw) ** 2
+    if waking <= 1 or lead.woken == 1:  # many amplifiers start with a few samples of nonsense
+        lead.step = max(lead.step, squared) if waking > 0.5 else 0.0
+        lead.raw = lead.rest = lead.mean = sample
+        lead.heard = 1
+        return False
+    lead.heard += 1
+    if squared > JUMP * lead.step > 0:
+        lead.shift = sample - lead.raw
+        lead.step *= JUMP_RISE
+        lead.jumps += 1
+        return False
+    if squared:
+        lead.step = max(lead.step * (1 - 1 / (SPREAD_S * rate)), squared)
+    lead.raw = sample - lead.shift
+    return True
 
 
 @inline
@@ -103,15 +133,12 @@ def _follow_offset(lead: Any, rate: float) -> None:
 
 @kernel
 def take(leads: Leads, primary: Frames, reference: Frames, frame: int) -> bool:
-    """Take in one frame. A lead holds its value through a gap, and the result is then false."""
+    """Take in one frame. False if it is not fit to learn from. A lead holds its value through a gap."""
     whole = True
     for index in range(len(leads.each)):
         lead, sample = leads.each[index], reference[frame, index]
         if abs(sample) <= LARGEST:
-            lead.raw = flushed(sample)
-            lead.heard += 1
-            if lead.heard == 1:
-                lead.rest = lead.mean = lead.raw
+            whole &= _admit(lead, flushed(sample), leads.rate)
             lead.value = _filter(lead, leads.lowpass)
             _follow_offset(lead, leads.rate)
         else:
@@ -125,7 +152,7 @@ def take(leads: Leads, primary: Frames, reference: Frames, frame: int) -> bool:
         for index in range(primary.shape[1]):
             delayed[slot, count + index] = primary[frame, index]
     now.frames += 1
-    return whole
+    return whole and now.frames > 1
 
 
 @inline
@@ -155,16 +182,18 @@ def find_events(leads: Leads) -> None:
         lead.rest = flushed(lead.rest + away * (1 - HELD_REST * gate) / (1 + REST_S * rate))
 
 
-def centre_on(leads: Leads, reference: Frames) -> None:
-    """Go back to the first of these frames, with their medians as the offsets."""
+def go_back(leads: Leads, reference: Frames, before: Array) -> None:
+    """Return to the first of these frames, with the long means as offsets. `before` is `each` as it was."""
     leads.now["frames"] = 0
-    for index, column in enumerate(reference.T):
-        known = column[np.abs(column) <= LARGEST]
+    for name in ("shift", "gaps", "jumps"):
+        leads.each[name] = before[name]
+    gain, _, second = leads.lowpass
+    for lead, column in zip(leads.each, reference.T, strict=True):
+        known = column[np.abs(column) <= LARGEST][round(WAKING_S * leads.rate) :]
         if len(known):
-            lead, first = leads.each[index], known[0]
-            gain, _, second = leads.lowpass
-            lead["offset"] = lead["mean"] = lead["long_mean"] = np.median(known)
+            first = known[0] - lead["shift"]
+            lead["offset"] = lead["mean"] = lead["long_mean"]
             lead["raw"] = lead["value"] = lead["rest"] = first
             lead["memory_1"], lead["memory_2"] = (1 - gain) * first, (gain - second) * first
-            lead["departure"] = lead["gaps"] = 0
+            lead["departure"] = 0
             lead["heard"] = max(lead["heard"], math.ceil(OFFSET_S * leads.rate))

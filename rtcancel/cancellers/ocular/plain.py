@@ -50,7 +50,7 @@ def run_plain(state: Plain, primary: Frames, reference: Frames, out: Frames, fro
     """The baseline follows the error, not the channel, so that it takes up no slow artefact."""
     now, leads, waiting, tilt = state.now[0], state.leads, state.waiting, state.tilt
     for frame in range(len(primary)):
-        learns = take(leads, primary, reference, frame) and not frozen and leads.now[0].frames > 1
+        learns = take(leads, primary, reference, frame) and not frozen
         for index in range(len(leads.each)):
             value = leads.each[index].value - leads.each[index].offset
             state.reference[0, index] = value - tilt * state.last_leads[index]
