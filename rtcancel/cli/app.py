@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from rtcancel import __version__
-from rtcancel.cli import algorithms, batch, clean, demo, devices, live, pipelines
+from rtcancel.cli import algorithms, batch, clean, compare, demo, devices, live, pipelines, reproduce
 from rtcancel.cli.terminal import say
 from rtcancel.core.errors import InputError, RunError
 
@@ -19,7 +19,7 @@ COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Clean a recording": [clean.echo, clean.mains, clean.eog, clean.filter, clean.convert],
     "Live": [live.live, devices.devices],
     "Pipelines": [pipelines.run, pipelines.check, batch.batch, pipelines.schema],
-    "Algorithms": [algorithms.algorithms],
+    "Algorithms": [algorithms.algorithms, compare.compare, reproduce.reproduce],
 }
 
 app = typer.Typer(

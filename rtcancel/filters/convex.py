@@ -9,6 +9,7 @@ from rtcancel.core.native import inline, kernel
 from rtcancel.core.options import parameter
 from rtcancel.core.program import Array, Frames, Routine, records
 from rtcancel.filters.base import Shape, Update
+from rtcancel.filters.gradient import show_vectors
 from rtcancel.filters.history import History, make_history, push, regressor
 from rtcancel.filters.monitor import (
     Monitor,
@@ -24,7 +25,7 @@ from rtcancel.filters.monitor import (
 )
 from rtcancel.filters.nlms import Nlms
 from rtcancel.rules.base import Rule
-from rtcancel.rules.compiled import DIRECTION, REGRESSOR, RuleCall, bind_rule, next_step, restart_rule
+from rtcancel.rules.compiled import RuleCall, bind_rule, next_step, restart_rule
 
 LOGIT_LIMIT = 4.0  # beyond it the sigmoid is too flat for the mix ever to come back
 
@@ -121,17 +122,6 @@ def _adapt_blend(state: Combination, channel: int, blend: float, error: float, d
 
 
 @kernel
-def _show_vectors(state: Combination, channel: int, gain: float, unit: float) -> None:
-    current = regressor(state.history, 0)
-    reference_unit = math.sqrt(reference_unit_squared(state.monitor, state.history))
-    regressor_scale, direction_scale = 1 / reference_unit, gain * reference_unit / unit
-    shown, direction = state.rule.vectors[channel, REGRESSOR], state.rule.vectors[channel, DIRECTION]
-    for tap in range(len(current)):
-        shown[tap] = current[tap] * regressor_scale
-        direction[tap] = current[tap] * direction_scale
-
-
-@kernel
 def _restart(state: Combination, channel: int) -> None:
     for tap in range(state.fast.shape[1]):
         state.fast[channel, tap] = state.slow[channel, tap] = 0
@@ -165,7 +155,7 @@ def run_combination(
             elif not frozen and running.hold == 0:
                 lesson = limited(monitor, desired - fast, unit)
                 if state.rule.wants_vectors:
-                    _show_vectors(state, channel, lesson * scale, unit)
+                    show_vectors(state, channel, lesson * scale, unit)
                 step = next_step(state.rule, channel, signals(monitor, history, desired, lesson, unit))
                 slow_lesson = state.slow_ratio * limited(monitor, desired - slow, unit)
                 _move_both(state, channel, step * scale * lesson, step * scale * slow_lesson, blend)

@@ -5,7 +5,7 @@ over the weights rather than two.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def _update_and_filter_mono(weights: Array, gain: float, previous: Array, newest
 
 
 @kernel
-def _show_vectors(state: Gradient, channel: int, gain: float, unit: float) -> None:
+def show_vectors(state: Any, channel: int, gain: float, unit: float) -> None:
+    """Give a rule its vectors, where the direction is `gain` times the regressor."""
     current = regressor(state.history, 0)
     reference_unit = math.sqrt(reference_unit_squared(state.monitor, state.history))
     regressor_scale, direction_scale = 1 / reference_unit, gain * reference_unit / unit
@@ -139,7 +140,7 @@ def _run(
             elif learns:
                 lesson = limited(monitor, error, unit)
                 if rule.wants_vectors:
-                    _show_vectors(state, channel, lesson * scale, unit)
+                    show_vectors(state, channel, lesson * scale, unit)
                 step = next_step(rule, channel, signals(monitor, history, desired, lesson, unit))
                 gain = min(step, step_cap) * (lesson * scale)
             state.pending[channel] = gain

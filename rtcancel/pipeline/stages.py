@@ -88,6 +88,11 @@ class FilterSection(CancellerSection):
     taps: int = Field(DEFAULT_TAPS, ge=1, description="filter length for each reference, in samples")
     update: UpdateText = Field("nlms", description="weight update: a spec or a mapping")
 
+    def _candidates(self, pool: Pool) -> list[int]:
+        """A plain filter suits any kind of signal, so labels only tell which to prefer."""
+        references = {lead.plus for lead in self._leads(pool)}
+        return [index for index in pool.signals() if index not in references] or list(pool.inputs)
+
     def build(self, rate: float) -> "Stage":
         return rtcancel.AdaptiveFilter(self.taps, self.update, self.rule)
 

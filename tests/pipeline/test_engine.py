@@ -67,6 +67,13 @@ def test_resampling_does_not_ring_on_an_offset():
     np.testing.assert_allclose(out, np.full(2000, 5000.0))
 
 
+def test_a_plain_filter_takes_a_column_whatever_its_name(cli):
+    np.savetxt("a.csv", ROWS[:2000, [0, 0]] * [1, 2], delimiter=",", header="mic,noise", comments="")
+    cli("filter", "a.csv", "--rate", 100, "--reference-channels", "noise", "--taps", 2, "-o", "b.csv")
+    out = np.loadtxt("b.csv", delimiter=",", skiprows=1)
+    assert np.abs(out[1000:, 0]).max() < 1e-3 and np.array_equal(out[:, 1], 2 * ROWS[:2000, 0])
+
+
 def test_latency_is_removed(cli):
     soundfile.write("silent.wav", np.zeros(100), 16_000)
     cli("echo", SAMPLES / "noise_near.wav", "silent.wav", "-o", "out.wav")
