@@ -4,8 +4,8 @@
 
 A Speakerphone plays a simulated voice into a simulated room and listens, at 48 kHz in blocks of 256, while
 a Python thread keeps the GIL busy. The other callback is compiled too, and has an input and an output stream
-with the same settings. On PulseAudio each stream has its own thread and its own flags, so both run side by side
-in one process. JACK reports any client's lateness to all, so there they run one after the other.
+with the same settings. On PulseAudio each stream has its own thread and its own flags, so both run side by
+side in one process. JACK reports any client's lateness to all, so there they run one after the other.
 """
 
 import argparse

@@ -102,7 +102,12 @@ def _pipeline(flags: dict[str, Any]) -> dict[str, Any]:
     own_reference = flags["reference_channels"] or count == 2
     if not (reference or own_reference) and stage["type"] != "mains" and mic.startswith(DEVICE):
         reference = f"{DEVICE}monitor"
-    if is_pcm(mic) and not (reference or own_reference or count) and stage["type"] != "mains":
+    if (
+        is_pcm(mic)
+        and flags["rate"]
+        and not (reference or own_reference or count)
+        and stage["type"] != "mains"
+    ):
         count = 2
     outputs = [
         *map(_location, flags["output"] or ()),

@@ -95,6 +95,8 @@ def execute_live(config: Config, *, force: bool, as_json: bool) -> None:
 
 def _show_summary(summary: Summary) -> None:
     live = summary["live"]
+    if not (summary["outputs"] or live["replay"]):
+        summary["notes"].append("The cleaned signal went nowhere. Send it on with --output or --virtual-mic.")
     names = {STANDARD: "standard output"}
     show_summary(summary | {"outputs": [names.get(output, output) for output in summary["outputs"]]})
     if live["devices"]:

@@ -23,7 +23,7 @@ FIGURES = (
     {"recent_linear_erle_db": "linear {:.1f} dB", "linear_erle_db": "linear {:.1f} dB"},
     {"frequency_hz": "mains {:.2f} Hz"},
     {"delay_ms": "delay {:.0f} ms"},
-    {"drift_ppm": "drift {:+.0f} ppm"},
+    {"drift_ppm": "drift {:+z.0f} ppm"},
     {"step": "step {:.2g}"},
 )
 

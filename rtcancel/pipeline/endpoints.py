@@ -1,5 +1,6 @@
 """The schema of where signals come from and go to."""
 
+import contextlib
 import os
 import re
 from collections.abc import Mapping
@@ -111,7 +112,13 @@ class LiveSection(Section):
 
 
 def is_pcm(location: str) -> bool:
-    return location == pcm.STANDARD or Path(location).suffix.lower() in pcm.EXTENSIONS
+    """Whether it is "-", a file of raw samples, or a named pipe whose name claims no other format."""
+    path = Path(location)
+    if location == pcm.STANDARD or path.suffix.lower() in pcm.EXTENSIONS:
+        return True
+    with contextlib.suppress(OSError):
+        return not path.suffix and path.is_fifo()
+    return False
 
 
 def is_device(location: str) -> bool:
@@ -148,7 +155,7 @@ def _output(value: Any) -> str:
                 f"{quote(name)} cannot name a microphone. Use a letter, then letters, digits, - or _."
             )
         return f"{prefix}:{_device_name(name)}"
-    if not is_pcm(path := _stream(value)):
+    if not is_pcm(path := _stream(pcm.STANDARD if value == "/dev/stdout" else value)):
         check_extension(Path(path))
     return path
 

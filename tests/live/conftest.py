@@ -22,9 +22,9 @@ def bare(desk):
 
 
 @pytest.fixture
-def jack(bare):
+def jack(bare, request):
     need(shutil.which("jackd") and shutil.which("jack_lsp"), "install jackd2")
-    bare.machine.start_jack()
+    bare.machine.start_jack(period=getattr(request, "param", 256))
     return bare
 
 

@@ -55,6 +55,7 @@ def test_play_and_listen(jack):
     assert jack.replays("warm.wav", "again")
 
 
+@pytest.mark.parametrize("jack", [1024], indirect=True)  # so that four of our blocks come at once
 def test_a_reference_on_another_device_and_a_device_as_the_output(jack):
     jack.room("jack", far=np.tile(far_voice()[: 3 * RATE], 2))
     flags = "-o room -o out.wav --record raw --duration 6 --json"
@@ -314,6 +315,30 @@ def test_a_voice_agent_plays_interrupts_and_listens(jack):
     spoken = (np.flatnonzero(reference[: last[0]])[-1] - begins) / 24000
     assert spoken + unsaid == pytest.approx(606, abs=0.1)
     assert np.count_nonzero(np.abs(jack.played() + 0.25) < 0.01) > 4700
+
+
+HOLDER = """
+import ctypes, json, os, rtcancel
+from rtcancel.pipeline.live import rig
+rig.TAP_SECONDS = 0.2
+with rtcancel.Speakerphone(48000, mic="room", speaker="room", record="raw") as phone:
+    phone.play([0.25] * 48000 * 3)
+    before = os.path.getsize("played.f32")
+    ctypes.PyDLL(None).sleep(3)
+    assert os.path.getsize("played.f32") - before > 4 * 24000
+    phone.read(48000)
+print(json.dumps(phone.close()))
+"""
+
+
+def test_sound_flows_while_python_holds_the_gil_and_what_python_misses_is_counted(jack):
+    jack.room("jack")
+    summary = jack.python("-c", HOLDER).end().json
+    mic, lost = jack.read("raw/mic.wav"), summary["live"]["lost_seconds"]
+    assert lost > 0.1
+    assert len(mic) / RATE == pytest.approx(summary["seconds"])
+    assert np.count_nonzero(mic == 0) / RATE == pytest.approx(lost, abs=0.001)
+    assert "A replay can differ from this run, because audio was lost." in summary["notes"]
 
 
 def test_the_example_agent_is_interrupted_by_the_talker_and_not_by_its_echo(jack):

@@ -1,6 +1,7 @@
 """Raw PCM through standard input and output."""
 
 import io
+import json
 import os
 import resource
 import shutil
@@ -137,6 +138,22 @@ def test_memory_stays_flat_behind_a_slow_reader(desk):
     until(lambda: run.process.poll() is not None, "the end")
     assert run.process.returncode == 1
     assert "has closed it" in run.err
+
+
+@pytest.mark.parametrize("name", ["eeg.edf", "ecg.hea", "ecg.csv"])
+def test_a_duration_cuts_a_recording_short_in_its_own_format(cli, name):
+    cli("live", "--mic", SAMPLES / name, "--stage", "mains", "--duration", 2, "-o", name)
+    assert json.loads(cli("convert", name, "-o", "x.npy", "--json").out)["seconds"] == 2
+
+
+def test_a_recording_that_is_interrupted_leaves_no_file(desk):
+    desk.write("long.wav", np.zeros(1 << 21))
+    run = desk.start("live --mic long.wav --stage mains -o - -o out.wav")
+    run.process.stdout.read(8)
+    run.process.terminate()
+    assert run.process.wait(60) == 1
+    assert "no file was written" in run.err
+    assert {path.name for path in desk.folder.iterdir()} == {"long.wav", run.log.name}
 
 
 def test_an_input_is_never_overwritten(desk):

@@ -71,6 +71,18 @@ def test_the_virtual_microphone_goes_with_the_run(pulse, number):
     until(lambda: modules(pulse) == before, "the virtual microphone to go")
 
 
+def test_making_the_virtual_microphone_the_default_does_not_feed_it_back(pulse):
+    pulse.start("live --virtual-mic --taps 256").started()
+    pulse.machine.output("pactl", "set-default-source", "rtcancel")
+    sources, streams = (
+        [line.split() for line in pulse.machine.output("pactl", "list", "short", kind).splitlines()]
+        for kind in ("sources", "source-outputs")
+    )
+    heard = {name for number, name, *_ in sources if number in [stream[1] for stream in streams]}
+    assert "Default Source: rtcancel\n" in pulse.machine.output("pactl", "info")
+    assert {"mic", "rtcancel"} & heard == {"mic"}
+
+
 def test_the_virtual_microphone_goes_when_starting_fails(pulse):
     before = modules(pulse)
     (pulse.folder / "file").touch()

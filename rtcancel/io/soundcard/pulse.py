@@ -6,7 +6,6 @@ import re
 import secrets
 import shutil
 import subprocess
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from rtcancel.core.errors import InputError, RunError, quote
@@ -87,35 +86,51 @@ def refuse_taken(name: str) -> None:
             )
 
 
-@contextlib.contextmanager
-def virtual_microphone(name: str, rate: int, channels: int) -> Iterator[str]:
-    """A source called `name`, which hears what is played to the sink whose name this gives."""
-    refuse_taken(name)
-    sink, mark = f"{name}_sink", f"rtcancel.run={secrets.token_hex(8)}"
-    remover = subprocess.Popen(
-        ["sh", "-c", REMOVER, "rtcancel-remover", mark],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        bufsize=0,
-        start_new_session=True,
-    )
-    try:
+class Modules:
+    """What one run adds to the sound server. It all goes on `close`, or when this process dies."""
+
+    def __init__(self) -> None:
+        self._token = secrets.token_hex(8)
+        self._mark = f"rtcancel.run={self._token}"
+        self._remover = subprocess.Popen(
+            ["sh", "-c", REMOVER, "rtcancel-remover", self._mark],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
+        )
+
+    def add_microphone(self, name: str, rate: int, channels: int) -> str:
+        """A source called `name`, which hears what is played to the sink whose name this gives."""
+        refuse_taken(name)
+        sink = f"{name}_sink"
         # Without norewinds an idle null sink works two seconds ahead.
-        _load(
-            "module-null-sink",
-            f"sink_name={sink} rate={rate} channels={channels} format=float32le norewinds=1",
-            f"sink_properties='device.description={name}-internal {mark}'",
-        )
-        _load(
-            "module-remap-source",
-            f"source_name={name} master={sink}.monitor",
-            f"source_properties='device.description={name} {mark}'",
-        )
-        yield sink
-    finally:
+        settings = f"sink_name={sink} rate={rate} channels={channels} format=float32le norewinds=1"
+        _load("module-null-sink", settings, f"sink_properties={self._described(f'{name}-internal')}")
+        self._remap(f"{sink}.monitor", name, name, channels)
+        return sink
+
+    def pin(self, source: str, channels: int) -> str:
+        """Another name for a source, under which a stream stays on it.
+
+        The server moves streams from the default source to a new default. When the user picks our virtual
+        microphone as that, we would be listening to ourselves.
+        """
+        name = f"rtcancel_input_{self._token}"
+        self._remap(source, name, "rtcancel-internal-input", channels)
+        return name
+
+    def close(self) -> None:
         with contextlib.suppress(subprocess.TimeoutExpired):
-            remover.communicate(b"\n", STALLED_SECONDS if hung.is_set() else REMOVAL_SECONDS)
+            self._remover.communicate(b"\n", STALLED_SECONDS if hung.is_set() else REMOVAL_SECONDS)
+
+    def _remap(self, master: str, name: str, description: str, channels: int) -> None:
+        settings = f"source_name={name} master={master} channels={channels}"
+        _load("module-remap-source", settings, f"source_properties={self._described(description)}")
+
+    def _described(self, description: str) -> str:
+        return f"'device.description={description} {self._mark}'"
 
 
 def _load(module: str, *arguments: str) -> None:

@@ -20,7 +20,7 @@ LEVEL_WEIGHT = 0.15  # of each window, in the smoothed fill
 NOISE_WEIGHT = 0.05  # and in the typical surprise
 SUDDEN_NOISES = 5.0  # a surprise of this many typical ones is not drift,
 SUDDEN_BLOCKS = 0.75  # if it is also about the least that a device can lose
-WHOLE_BLOCK_NOISES = 3.0  # a loss this near to a whole number of blocks is taken to be that
+NEAR_BLOCKS = 0.125  # a loss this near to a whole number of blocks is taken to be that
 BAND = 0.2  # of the cushion, either way, in which the fill may wander
 LIMIT = 0.7  # of the cushion: drift has won, and only a jump helps
 RETURN_TIMES = 4.0  # the fill is led back this many times more slowly than it strayed
@@ -87,7 +87,7 @@ def _follow(steering: Any, surprise: float) -> float:
         steering.noise += NOISE_WEIGHT * (abs(surprise) - steering.noise)
     elif abs(surprise - earlier) < sudden / 2:
         blocks = np.rint(surprise / steering.block) * steering.block  # devices tend to lose whole blocks
-        return blocks if abs(surprise - blocks) < WHOLE_BLOCK_NOISES * steering.noise else surprise
+        return blocks if abs(surprise - blocks) < NEAR_BLOCKS * steering.block else surprise
     else:
         steering.suspect = surprise
         steering.noise += NOISE_WEIGHT * (sudden / 2 - steering.noise)

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from rtcancel.core.errors import InputError
-from rtcancel.io.base import Header, Sink
+from rtcancel.io.base import Annotation, Block, Header, Sink, Source
 from rtcancel.io.formats import open_sink
 from rtcancel.io.growing_wav import GrowingWav, check_rate
 from rtcancel.io.pcm import DEFAULT_FORMAT, FORMATS, STANDARD, Format, PcmSink, PcmSource
@@ -34,6 +34,21 @@ class Route(NamedTuple):
     raw: bool  # as they came in, rather than cleaned
 
 
+class _Excerpt(Source):
+    """The start of a recording. Given the recording itself, a sink of its format would expect all of it."""
+
+    def __init__(self, whole: Source, header: Header, seconds: float) -> None:
+        channels = tuple(replace(channel, length=None) for channel in header.channels)
+        self.header, self.files, self.notes = replace(header, channels=channels, origin=None), whole.files, []
+        self._whole, self._seconds = whole, seconds
+
+    def blocks(self) -> Iterator[Block]:
+        return iter(())
+
+    def annotations(self) -> Iterator[Annotation]:
+        return (event for event in self._whole.annotations() if event.onset < self._seconds)
+
+
 class Destinations:
     """Refuses at once any path that would destroy something. Nothing is created before `open`."""
 
@@ -43,7 +58,7 @@ class Destinations:
         self.protected = protected_files(config, setup.source, setup.reference)
         self._outputs = [output for output in config.output if not is_device(output)]
         self._recordings = self._recording_names()
-        files = [out for out in self._outputs if out != STANDARD and not Path(out).is_fifo()]
+        files = [out for out in self._outputs if not _is_pipe(out)]
         self.paths = [Path(path) for path in (*files, config.report, config.save_state) if path]
         self.paths += self._recordings.values()
         for position, path in enumerate(self.paths):
@@ -106,24 +121,19 @@ class Destinations:
         )
 
     def _open_output(self, output: str) -> Outlet:
-        setup, header = self._setup, self._setup.plan.header
+        setup, header, source = self._setup, self._setup.plan.header, self._setup.source
         kind, gain = self._stored("input")
         if is_pcm(output):
-            piped = isinstance(setup.source, PcmSource)
-            kind = (
-                FORMATS[setup.live.format]
-                if setup.live.format
-                else kind
-                if piped
-                else FORMATS[DEFAULT_FORMAT]
-            )
-            if not header.is_audio and not piped and not setup.live.format:
-                kind = DEVICE_FORMAT
+            if setup.live.format or (header.is_audio and not isinstance(source, PcmSource)):
+                kind = FORMATS[setup.live.format or DEFAULT_FORMAT]
             return self._direct(output, header, kind, kind.full_scale if header.is_audio else gain)
         if setup.is_stream and header.is_audio and Path(output).suffix.lower() == ".wav":
             return self._direct(output, header, kind, gain)
+        if setup.live.duration and not header.is_audio:
+            source = _Excerpt(source, header, setup.live.duration)
+            header = source.header
         return self._outlet(
-            output, header, lambda stack: open_sink(Path(output), header, setup.source, self._staging(stack))
+            output, header, lambda stack: open_sink(Path(output), header, source, self._staging(stack))
         )
 
     def _staging(self, stack: contextlib.ExitStack) -> Staging:
@@ -140,7 +150,7 @@ class Destinations:
                         "standard output is a terminal. Pipe the samples on, as to aplay or sox."
                     )
                 descriptor = os.dup(1)
-            elif path.is_fifo():
+            elif _is_pipe(output):
                 descriptor = os.open(path, os.O_WRONLY)
             else:
                 descriptor = self._create(
@@ -150,7 +160,7 @@ class Destinations:
                 return PcmSink(descriptor, name, header, kind, gain)
             return GrowingWav(descriptor, name, header, kind)
 
-        return self._outlet(name, header, build, is_file=output != STANDARD and not path.is_fifo())
+        return self._outlet(name, header, build, is_file=not _is_pipe(output))
 
     def _outlet(
         self,
@@ -202,6 +212,10 @@ class Destinations:
         kind = next(name for name, kind in FORMATS.items() if kind == self._stored(key)[0])
         given = {} if device_of(source) or self._setup.mic else self._setup.config.to_data()[key]
         return given | {"pcm": path.name, "rate": channels[0].rate, "format": kind, "channels": len(channels)}
+
+
+def _is_pipe(output: str) -> bool:
+    return output == STANDARD or (is_pcm(output) and Path(output).is_fifo())
 
 
 def _fits_wav(header: Header) -> bool:

@@ -135,7 +135,8 @@ class Results:
                 )
         if live["dropouts"]:
             heavy = live["load"] and live["load"]["median"] > HEAVY_LOAD
-            cure = "Use fewer taps or a lower --rate." if heavy else "If that is too many, raise --latency."
+            buffer = "JACK's period" if live["devices"][0]["host"] == "JACK" else "--latency"
+            cure = "Use fewer taps or a lower --rate." if heavy else f"If that is too many, raise {buffer}."
             notes.append(f"The sound dropped out {live['dropouts']} time(s). {cure}")
         if self._replay and (self.was_steered or live["lost_seconds"]):
             why = "bypass, freeze or reset was used" if self.was_steered else "audio was lost"

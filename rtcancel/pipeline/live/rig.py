@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from rtcancel.io.soundcard import pulse
 from rtcancel.io.soundcard.bridge import Bridge
+from rtcancel.io.soundcard.callback import compiled_callback
 from rtcancel.io.soundcard.devices import Device, Kind
 from rtcancel.io.soundcard.stream import Stream
+from rtcancel.pipeline.engine import prepare
 from rtcancel.pipeline.live.chain import Chain, Wiring
 from rtcancel.pipeline.live.player import Player
-from rtcancel.pipeline.live.setup import STEREO, DeviceOutput, Setup, device_of
+from rtcancel.pipeline.live.setup import STEREO, Setup, device_of
 
 BRIDGE_SECONDS = 1.0
 TAP_SECONDS = 10.0  # for which Python may be held up before a recording loses audio,
@@ -30,46 +32,34 @@ class Rig:
     """Opens a setup's devices into an exit stack. With a microphone, its audio thread runs `chain`."""
 
     def __init__(self, setup: Setup, player: Player | None, stack: contextlib.ExitStack) -> None:
-        self._setup, self._stack = setup, stack
-        self._streams = contextlib.ExitStack()
+        self._setup, self._streams = setup, contextlib.ExitStack()
         self.ports: list[Port] = []
-        self.chain: Chain | None = None
-        self.python_outputs: list[Stream] = []  # those that are not fed by the audio thread
-        devices = [self._created(output) for output in setup.device_outputs]
+        mic_device, output_devices = _with_virtual_microphones(setup, stack)
         stack.callback(self.close)
-        by_chain = setup.mic is not None and setup.compiled_units == len(setup.plan.units)
-        header = setup.plan.header
-        reference = self._open_reference() or (player.bridge if player else None)
-        mic = (
-            self._open_mic(setup.mic, reference if device_of(setup.reference) else None)
-            if setup.mic
-            else None
-        )
-        speaker = None
+        heard = self._open_reference()
+        mic = self._open_mic(mic_device, heard) if mic_device else None
+        reference, speaker = player.bridge if player else heard, None
         if setup.speaker and reference:
             speaker = self._open_output("speaker", setup.speaker, reference.channels, setup.rate, True).bridge
+        by_chain = mic is not None and setup.compiled_units == len(setup.plan.units)
+        channels = setup.plan.header.channels
         outputs = [
-            self._open_output("output", device, len(header.channels), header.channels[0].rate, by_chain)
-            for device in devices
+            self._open_output("output", device, len(channels), channels[0].rate, by_chain)
+            for device in output_devices
         ]
-        self.python_outputs = [] if by_chain else outputs
-        if mic:
-            width = len(setup.plan.pool.channels)
-            seconds = min(TAP_SECONDS, TAP_VALUES / (width * setup.rate))
-            taps = [Bridge(width, setup.rate, setup.rate, seconds=seconds) for _ in range(2)]
-            fed = [stream.bridge for stream in outputs if by_chain]
-            hold = round((mic.waiting - mic.stream.bridge.lookahead) * setup.rate)
-            wiring = Wiring(mic.stream.bridge, hold, reference, speaker, fed, *taps)
-            self.chain = Chain(setup.plan, setup.compiled_units, wiring)
-            mic.stream.run_after_each_block(self.chain.program, self.chain)
+        self.python_outputs = [] if by_chain else outputs  # those that the audio thread does not feed
+        self.chain = self._wire(mic, reference, speaker, outputs if by_chain else []) if mic else None
 
-    def _created(self, output: DeviceOutput) -> Device:
-        if not output.virtual_name:
-            return output.device
-        channels = self._setup.plan.header.channels
-        rate = int(channels[0].rate) if channels[0].rate in VIRTUAL_RATES else USUAL_RATE
-        sink = self._stack.enter_context(pulse.virtual_microphone(output.virtual_name, rate, len(channels)))
-        return output.device._replace(name=output.virtual_name, node=sink, rate=rate, outputs=len(channels))
+    def _wire(self, mic: Port, reference: Bridge | None, speaker: Bridge | None, fed: list[Stream]) -> Chain:
+        setup, bridge = self._setup, mic.stream.bridge
+        width = len(setup.plan.pool.channels)
+        seconds = min(TAP_SECONDS, TAP_VALUES / (width * setup.rate))
+        taps = [Bridge(width, setup.rate, setup.rate, seconds=seconds) for _ in range(2)]
+        hold = round((mic.waiting - bridge.lookahead) * setup.rate)
+        wiring = Wiring(bridge, hold, reference, speaker, [stream.bridge for stream in fed], *taps)
+        chain = Chain(setup.plan, setup.compiled_units, wiring)
+        mic.stream.run_after_each_block(chain.program, chain)
+        return chain
 
     def _open(self, device: Device, kind: Kind, channels: int, rate: float) -> Stream:
         live = self._setup.live
@@ -161,3 +151,32 @@ class Rig:
             }
             for role, stream, waiting in self.ports
         ]
+
+
+def _with_virtual_microphones(
+    setup: Setup, stack: contextlib.ExitStack
+) -> tuple[Device | None, list[Device]]:
+    """The microphone and the output devices to open, once the virtual ones exist."""
+    mic, devices = setup.mic, [output.device for output in setup.device_outputs]
+    if not any(output.virtual_name for output in setup.device_outputs):
+        return mic, devices
+    modules = stack.enter_context(contextlib.closing(pulse.Modules()))
+    if mic and mic.node:
+        mic = mic._replace(node=modules.pin(mic.node, mic.inputs))
+    channels = setup.plan.header.channels
+    rate = int(channels[0].rate) if channels[0].rate in VIRTUAL_RATES else USUAL_RATE
+    for position, (device, name) in enumerate(setup.device_outputs):
+        if name:
+            sink = modules.add_microphone(name, rate, len(channels))
+            devices[position] = device._replace(name=name, node=sink, rate=rate, outputs=len(channels))
+    return mic, devices
+
+
+def compile_for(setup: Setup) -> None:
+    """Compile the stages and all that the audio threads run, before any device is opened."""
+    prepare(setup.config, setup.plan)
+    if setup.mic or setup.device_outputs:
+        compiled_callback()
+        bridge = Bridge(1, setup.rate, setup.rate, seconds=0)
+        if setup.mic:  # one build serves every plan
+            Chain(setup.plan, 0, Wiring(bridge, 0, None, None, [], bridge, bridge))

@@ -6,8 +6,9 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from rtcancel.pipeline.config import Config
-from rtcancel.pipeline.engine import Observer, prepare
+from rtcancel.pipeline.engine import Observer
 from rtcancel.pipeline.live.destinations import Destinations
+from rtcancel.pipeline.live.rig import compile_for
 from rtcancel.pipeline.live.session import Session
 from rtcancel.pipeline.live.setup import opened_live
 from rtcancel.pipeline.summary import Summary, describe_unit
@@ -60,7 +61,7 @@ def check_live(config: Config) -> Summary:
     """Find the devices, pick the channels and compile the stages. No device is opened and no pipe is read."""
     with opened_live(config, reads=False) as setup:
         paths = Destinations(setup, force=True).paths
-        prepare(config, setup.plan)
+        compile_for(setup)
     notes = [*setup.source.notes, *setup.plan.notes, *setup.notes]
     notes += [f"{path} exists, so a run needs --force." for path in paths if path.exists()]
     return {"stages": [describe_unit(unit) for unit in setup.plan.units], "notes": notes}

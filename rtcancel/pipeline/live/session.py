@@ -11,14 +11,14 @@ import numpy as np
 from rtcancel.core.errors import InputError, RunError
 from rtcancel.io.base import Samples
 from rtcancel.io.staging import Staging
-from rtcancel.pipeline.engine import PROBE_SECONDS, PROBES, Observer, disk_errors, prepare
+from rtcancel.pipeline.engine import PROBE_SECONDS, PROBES, Observer, disk_errors
 from rtcancel.pipeline.live.chain import Chain
 from rtcancel.pipeline.live.destinations import PIPE_SECONDS, Destinations, Route
 from rtcancel.pipeline.live.outlets import PATIENT_SECONDS, DeviceSink, Outlet
 from rtcancel.pipeline.live.player import Player
 from rtcancel.pipeline.live.readers import InputReader, PlayReader, Reader
 from rtcancel.pipeline.live.results import Ending, Results
-from rtcancel.pipeline.live.rig import Rig
+from rtcancel.pipeline.live.rig import Rig, compile_for
 from rtcancel.pipeline.live.setup import Described, Setup, device_of, is_regular
 from rtcancel.pipeline.live.status import Controls, Meter, Status
 from rtcancel.pipeline.live.tail import Tail
@@ -48,7 +48,7 @@ class Session:
         self.has_started = False
         self._force, self._observers, self._listener = force, observers, listener
         self._destinations = Destinations(setup, force=force)
-        prepare(setup.config, setup.plan)
+        compile_for(setup)
         self._tail = Tail(setup)
         self.player = self._make_player()
         self._routes: list[Route] = []
@@ -235,6 +235,8 @@ class Session:
                 self._came_in(signals)
                 self._went_out(self._tail.feed(signals))
         self._results.notes += reader.notes
+        if not (reader.ended or setup.is_stream) and any(route.outlet.is_file for route in self._routes):
+            raise RunError("stopped before the end of the recording, so no file was written.")
         if reader.ended and not self._frames:
             raise InputError("the input ended before its first sample. Check the program that writes it.")
 
