@@ -24,6 +24,8 @@ from rtcancel.filters.monitor import (
 MAX_WEIGHTS = 2048  # for each channel: the matrix then takes 32 MB
 WOUND_UP = 1e6  # a diagonal of P times the reference power: the reference does not excite that direction
 UNWOUND = 0.01  # about what is left of such a diagonal once it is cut back
+COLLAPSED = 1e-5  # of the least that a diagonal of P would be at the present power: a spike is ruling it
+FALLING = 0.1  # P then starts afresh each time that the power has fallen by this factor
 LOST = 1e10  # x'Px from which P has too few digits left, and starts afresh
 
 
@@ -31,6 +33,7 @@ class Recursion(NamedTuple):
     weights: Array  # (channels, taps x references)
     inverse: Array  # P
     direction: Array  # Px
+    fallen_power: Array  # one value: the reference's power when P last started afresh for having collapsed
     history: History
     monitor: Monitor
     memory: float
@@ -65,6 +68,7 @@ class Rls(Update):
             weights=np.zeros((shape.channels, shape.length)),
             inverse=np.zeros((shape.length, shape.length)),
             direction=unsaved(np.zeros(shape.length)),
+            fallen_power=np.zeros(1),
             history=make_history(shape._replace(precision=np.float64)),
             monitor=make_monitor(shape, True),
             memory=self.memory,
@@ -118,6 +122,10 @@ def _unwind(state: Recursion, power: float) -> None:
 def _find_direction(state: Recursion, current: Array, power: float) -> float:
     """Fill `direction` and return x'Px. P starts with the first sample, and again if it has gone wrong."""
     inverse, direction = state.inverse, state.direction
+    least = max(1 - state.memory, 1 / LOST) * COLLAPSED
+    if 0 < inverse[0, 0] * power < least or power < FALLING * state.fallen_power[0]:
+        state.fallen_power[0] = power
+        _clear(inverse)
     leverage = 0.0
     for i in range(len(current)):
         direction[i] = _dot(inverse, i, current)

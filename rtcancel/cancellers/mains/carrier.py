@@ -17,7 +17,7 @@ from rtcancel.core.program import Array, records, unsaved
 RANGE_HZ = 2.0  # the frequency stays this close to the nominal one
 MOST_HARMONICS = 60  # 3 kHz and more of buzz
 ALIASED_UP_TO = 7  # the highest harmonic that is looked for above half the rate
-LOWEST_HZ = 3.0  # an alias below this is part of the baseline
+LOWEST_HZ = 5.0  # an alias below this cannot be told from the baseline, or from a steady pulse
 SIGNAL_BAND_HZ = 35.0  # an alias below this lies among the rhythms of heart and brain
 CROWDED_HZ = 3.0  # two lines nearer than this take many hops to tell apart
 NEAREST_IMAGE, FARTHEST_IMAGE = 0.25, 2.0  # bins: nearer cannot be told apart, and farther does no harm

@@ -4,6 +4,8 @@ It goes from the shared to the particular, each part explaining what it can of t
 mains, the level of each channel, then each tone by itself. Measured references lead the phase and the level.
 """
 
+import math
+
 from rtcancel.cancellers.mains.arithmetic import HOP_S, LARGEST_POWER, power
 from rtcancel.cancellers.mains.carrier import (
     URGENT_HOPS,
@@ -25,6 +27,7 @@ FIRM = 30.0  # information on the phase in a hop, from which the lock is sure an
 LOCK_WEIGHT = HOP_S / 0.5  # of each hop in the mean of that
 ELSEWHERE_HZ = 0.3  # a line this far from the tracked frequency is another line
 QUORUM = 0.3  # of the channels: when the hum leaps in so many, it does in all
+TONAL = 0.45  # of the error's energy, in first differences
 NOTABLE = 0.01  # of the usual bend: a new tone with more power than this was hiding the signal's own bends
 
 
@@ -32,7 +35,7 @@ NOTABLE = 0.01  # of the usual bend: a new tone with more power than this was hi
 def _measure(state: Mains) -> None:
     """Give each tone its residual in the window that has just ended, and the variance of that."""
     carrier, phasors = state.carrier, state.phasors
-    leaps = 0
+    leaps = trusted = 0
     due = carrier.due[: carrier.now[0].due_count]
     multiply(carrier.probes, state.error, phasors, 2 * len(due), len(state.error))
     for index in range(len(state.channels)):
@@ -45,12 +48,26 @@ def _measure(state: Mains) -> None:
                 tone.residual = complex(phasors[2 * k, index], phasors[2 * k + 1, index])
                 tone.noise = measure_noise(tone, tone.residual)
         if state.tones[index, 0].noise and has_leapt(state.tones[index, 0]):
-            trust(state.tones[index, 0])
             leaps += 1
-    if leaps > max(1, QUORUM * len(state.channels)):
+            if _is_tonal(state, index):
+                trust(state.tones[index, 0])
+                trusted += 1
+    if trusted > 1 and leaps > QUORUM * len(state.channels):
         for index in range(len(state.channels)):
             if state.tones[index, 0].present:
                 trust(state.tones[index, 0])
+
+
+@kernel
+def _is_tonal(state: Mains, index: int) -> bool:
+    """Whether the fundamental is much of a channel's error, as it is not in a spike or a QRS complex."""
+    carrier, error, stride = state.carrier, state.error, state.stride
+    energy = weight = 0.0
+    for row in range(stride, len(error)):
+        energy += carrier.window[row] * (error[row, index] - error[row - stride, index]) ** 2
+        weight += carrier.window[row]
+    gain = 2 * math.sin(math.pi * frequency_hz(carrier) * stride / carrier.rate)  # of that difference
+    return weight * gain**2 * power(state.tones[index, 0].residual) / 2 > TONAL * energy
 
 
 @kernel

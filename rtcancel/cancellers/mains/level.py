@@ -23,6 +23,7 @@ BURST_POINTS = 2.0  # how many points that prior knowledge counts for
 EVIDENCE = 5.0  # log-likelihood ratio from which a step is believed
 UNEXPLAINED = 0.1  # largest share of the bends' energy that a step may leave
 PROOF_POINTS = 6  # that a step must have held for, and half a hop, before it is made part of the hum
+SPIKE_POINTS = 4  # over so few, a spike can fit as well as a step
 LARGEST_RISE = 30.0  # times the hum
 
 FIELDS = {
@@ -60,7 +61,10 @@ def fit_step(error: Array, hum: Array, row: int, channel: int, stride: int, watc
             ):
                 evidence = (points + BURST_POINTS) / 2 * math.log((energy + prior) / (left + prior))
                 evidence -= math.log(max(surplus, 1.0))
-                if evidence > best:
+                if evidence > best and (
+                    points > SPIKE_POINTS
+                    or _is_still_there(error, hum, row, start - stride, channel, surplus)
+                ):
                     best, found, watch.surplus_age = evidence, surplus, row - start
             whole = second + hum[start - stride, channel]
             cross += whole * later_bend
@@ -69,6 +73,13 @@ def fit_step(error: Array, hum: Array, row: int, channel: int, stride: int, watc
     # At a high rate each sample of a stride brings other points, and chance would fit some of them.
     watch.streak = watch.streak + 1 if found else 0
     watch.surplus = found if watch.streak >= stride else 0.0
+
+
+@inline
+def _is_still_there(error: Array, hum: Array, row: int, before: int, channel: int, surplus: float) -> bool:
+    """Whether taking the step out brings the latest sample nearer to the last one before it."""
+    moved = error[row, channel] - error[before, channel]
+    return abs(moved - surplus * hum[row, channel]) < abs(moved)
 
 
 @inline

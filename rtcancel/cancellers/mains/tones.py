@@ -4,6 +4,7 @@ A tone that is not there is only watched, and nothing is subtracted for it. One 
 Kalman filter, for whatever change the shared phase and the channel's level leave unexplained.
 """
 
+import math
 from typing import Any
 
 from rtcancel.cancellers.mains import noise
@@ -18,15 +19,16 @@ BRIEF_MEMORY = 1 - HOP_S / 1.2
 LONG_MEMORY = 1 - HOP_S / 15
 BRIEF_SCORE = 14.0  # from which a tone is taken to be there
 LONG_SCORE = 8.0
-DOUBTFUL_SCORE = 20.0  # the same for an alias, which must also be
-NARROW_LINE = 3.0  # times its usual brief score: a rhythm such as alpha scores alike over both spans
+DOUBTFUL_SCORE = 50.0  # the same for an alias, which must also be
+NARROW_LINE = 4.0  # times its usual brief score: a rhythm such as alpha scores alike over both spans
 LOUDEST_ALIAS = 0.5  # of the fundamental's power
 FADED = 1.5  # power over its variance, below which a tone is dropped
 JUMP = 20.0  # the same for a residual that is taken for a jump
-JUMP_HOPS = 3
+JUMP_HOPS = 3  # in a row, for a higher harmonic
+SLIP, UNSTEADY = 8.0, 0.03  # JUMP for a fundamental that has needed a bandwidth above this
 WILD_MEMORY = 1 - HOP_S / 3  # of the signal's largest change, across a few heartbeats
 WILD_HOPS = round(2 / HOP_S)  # to learn that
-WILD_RISE, LEAP_RISE = 5.0, 1.3  # most that it grows in a hop; and in one that is taken for a leap of the hum
+WILD_RISE, LEAP_RISE = 5.0, 1.8  # most that it grows in a hop; and in one that is taken for a leap of the hum
 LEAP = 30.0  # times that change
 LARGEST_LEAP = 5.0  # times the hum's power; a reversal of phase is 4
 NARROWEST, FIRST, WIDEST = 0.002, 0.01, 0.5  # shares of an ordinary residual that a hop corrects
@@ -78,7 +80,8 @@ def has_leapt(tone: Any) -> bool:
     hum = power(tone.amplitude)
     leap = LEAP * tone.wildest < tone.noise and power(tone.residual) < LARGEST_LEAP * hum
     usual = max(tone.wildest, tone.floor)
-    tone.wildest = max(WILD_MEMORY * usual, min(tone.change, (LEAP_RISE if leap else WILD_RISE) * usual))
+    rise = math.inf if tone.heard <= WILD_HOPS else LEAP_RISE if leap else WILD_RISE
+    tone.wildest = max(WILD_MEMORY * usual, min(tone.change, rise * usual))
     return leap and tone.heard > WILD_HOPS
 
 
@@ -102,7 +105,9 @@ def _weigh(tone: Any, least_noise: float) -> tuple[float, complex, float]:
 @inline
 def _has_jumped(tone: Any, is_fundamental: bool, variance: float) -> bool:
     """A higher harmonic must stand out for longer, since a voice may be passing through it."""
-    tone.outstanding = tone.outstanding + 1 if power(tone.residual) > JUMP * variance else 0
+    residual = power(tone.residual)
+    slip = is_fundamental and tone.present and tone.bandwidth > UNSTEADY
+    tone.outstanding = tone.outstanding + 1 if residual > (SLIP if slip else JUMP) * variance else 0
     return tone.outstanding >= (1 if is_fundamental else JUMP_HOPS)
 
 

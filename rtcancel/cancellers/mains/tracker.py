@@ -24,8 +24,8 @@ CURVE_GAINS = np.r_[SMOOTH**3, 0 * JITTERY]
 FILTERS = len(VALUE_GAINS)
 # The widest smooth filter takes no notice of bursts, as a value that only it can follow looks like one.
 HEADLONG = len(SMOOTH) - 1
-# The last filter believes any large error at once, even in what looks like a burst of the signal. It wins where
-# the hum often jumps, as in a recording joined from epochs.
+# The last filter believes any large error at once, even in what looks like a burst of the signal. It wins
+# where the hum often jumps, as in a recording joined from epochs.
 EAGER = FILTERS - 1
 EAGER_JUMP = 9.0  # usual noise variances
 # Loss for each hop. Windows overlap, and so share noise, which flatters a wide filter; and the eager one
@@ -43,10 +43,8 @@ HEAVIEST = 1.5  # weight of an unusually clean measurement
 MILD_BURST = 3.0  # times the usual noise
 OUTLIER = 6.0  # noise variances: the most that a surprise shared by all filters counts for
 JUMP = 30.0  # and the size from which it is taken for a jump in the value
-SWAY_WEIGHT, SWAY_LIMIT = (
-    0.15,
-    4.0,
-)  # slopes learn from no more than this times the usual error, or they would ring
+SWAY_WEIGHT = 0.15  # of each hop in the usual size of an error
+SWAY_LIMIT = 4.0  # times that: slopes learn from no larger error, or they would ring
 RUNAWAY = 4  # jumps in a row that mean the slope is wrong
 
 

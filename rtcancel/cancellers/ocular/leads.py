@@ -16,6 +16,7 @@ LARGEST = 1e60  # magnitudes above this count as missing, and those below its in
 WAKING_S = 0.25  # at the start, in which a lead is not used
 JUMP = 2500.0  # times the largest recent squared change: more is a popping electrode
 JUMP_RISE = 3.0  # growth of that at a jump, in case the lead was only quiet before
+STILL_S = 0.25  # an EEG channel constant for this long has lost its electrode, and is passed through
 OFFSET_S = 4.0  # the offset starts as the mean over this long
 WANDER_S = 10.0  # memory of the mean that the offset is compared with
 SPREAD_S = 120.0  # and of the lead's variance about that mean, and of its long mean
@@ -49,6 +50,7 @@ def make_leads(count: int, channels: int, rate: float, lowpass: float | None) ->
         heard=int,  # the same, since it has woken
         step=float,  # the largest recent change between two samples, squared
         shift=float,  # the sum of the jumps that were closed up
+        old_shift=float,  # before the latest of them
         jumps=int,
         raw=float,  # the latest sample that was not a gap, less the shift
         value=float,  # that, low-passed
@@ -91,7 +93,8 @@ def _admit(lead: Any, sample: float, rate: float) -> bool:
         return False
     lead.heard += 1
     if squared > JUMP * lead.step > 0:
-        lead.shift = sample - lead.raw
+        returned = (sample - lead.old_shift - lead.raw) ** 2 <= JUMP * lead.step  # it was only a spike
+        lead.shift, lead.old_shift = lead.old_shift if returned else sample - lead.raw, lead.shift
         lead.step *= JUMP_RISE
         lead.jumps += 1
         return False

@@ -27,10 +27,8 @@ WHITENER_S = 30.0
 LEVEL_TICKS = 1280  # memory of the mean squares
 HIGH_PASS = 0.97  # pole, for each tick: about 0.6 Hz
 REDUNDANCY = 12.0  # high-passed ticks that are worth one independent one
-CHANCE, DISPROOF = (
-    2.0,
-    6.0,
-)  # noise variances, past one a lead, by which the fine fit may lose; and then has lost
+CHANCE = 2.0  # noise variances, and one more for each lead, by which the fine fit may do worse
+DISPROOF = 6.0  # and further ones, over which it gives way
 OUTLIER = 5.0  # standard deviations of a channel's error, when the leads are at rest
 DIVERGED = 10.0  # times what a channel shows: a prediction that large comes from weights fitted to noise
 BIAS_S = 1800.0  # over which a channel's bias fades

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtcancel.cancellers.ocular.leads import LARGEST, Leads, aligned_row, flushed, take
-from rtcancel.core.native import kernel
+from rtcancel.cancellers.ocular.leads import LARGEST, STILL_S, Leads, aligned_row, flushed, take
+from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, Frames, Routine, records, run_routine, unsaved
 
 BASELINE_S = 4.0  # memory of the baseline of a channel's error
+WILD = 100.0  # times a channel's mean size: a sample beyond that is hidden from the update,
+WILD_RISE = 10.0  # while that mean grows at this relative rate a second, in case it is the new normal
 TILT_HZ = 2.0  # the corner of the pre-emphasis
 
 
@@ -33,7 +35,9 @@ class Plain(NamedTuple):
 def make_plain(leads: Leads, channels: int, update: Routine, latency: int) -> Plain:
     return Plain(
         now=records(frames=int),
-        channels=records(channels, heard=int, last=float, baseline=float, estimate=float),
+        channels=records(
+            channels, heard=int, still=int, last=float, level=float, baseline=float, estimate=float
+        ),
         leads=leads,
         last_leads=np.zeros(len(leads.each)),
         update=update,
@@ -43,6 +47,18 @@ def make_plain(leads: Leads, channels: int, update: Routine, latency: int) -> Pl
         waiting=np.zeros((latency + 1, 2, channels)),
         tilt=math.exp(-2 * math.pi * TILT_HZ / leads.rate),
     )
+
+
+@inline
+def _screen(channel: Any, value: float, rate: float) -> float:
+    """The sample, or NaN if the update is not to see it."""
+    if channel.still >= STILL_S * rate or not abs(value) <= LARGEST:
+        return math.nan
+    if channel.heard > rate and abs(value) > WILD * channel.level > 0:
+        channel.level *= 1 + WILD_RISE / rate
+        return math.nan
+    channel.level += (abs(value) - channel.level) / min(channel.heard, BASELINE_S * rate)
+    return value
 
 
 @kernel
@@ -61,8 +77,10 @@ def run_plain(state: Plain, primary: Frames, reference: Frames, out: Frames, fro
             tilted = value - tilt * channel.last if leads.now[0].frames > 1 else math.nan
             if not channel.heard and abs(tilted) <= LARGEST:
                 channel.baseline, channel.heard = (1 - tilt) * value, 1
+            channel.still = channel.still + 1 if value == channel.last else 0
             channel.last = waiting[newest, 0, index] = value
-            state.primary[0, index] = waiting[newest, 1, index] = tilted - channel.baseline
+            shown = _screen(channel, tilted - channel.baseline, leads.rate)
+            state.primary[0, index] = waiting[newest, 1, index] = shown
         run_routine(state.update, state.primary, state.reference, state.error, not learns)
         now.frames += 1
         oldest = now.frames % len(waiting)
@@ -74,4 +92,6 @@ def run_plain(state: Plain, primary: Frames, reference: Frames, out: Frames, fro
                 if learns:
                     channel.heard += 1
                     channel.baseline += error / min(channel.heard + len(waiting), BASELINE_S * leads.rate)
+            elif channel.still >= STILL_S * leads.rate:
+                channel.estimate = 0.0
             out[frame, index] = waiting[oldest, 0, index] - channel.estimate

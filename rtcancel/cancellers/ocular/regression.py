@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtcancel.cancellers.ocular.fit import predicted
-from rtcancel.cancellers.ocular.leads import LARGEST, Leads, aligned_row, find_events, take
+from rtcancel.cancellers.ocular.leads import LARGEST, STILL_S, Leads, aligned_row, find_events, take
 from rtcancel.cancellers.ocular.learning import TICK_RATE, Learner, learn_tick, make_learner
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, Frames, records, unsaved
-
-STILL_S = 0.25  # a channel constant for this long has lost its electrode, and is passed through
 
 
 class Regression(NamedTuple):
