@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 RATE = 48000
-PATIENCE_SECONDS = 120  # for anything, on a busy machine that has yet to compile
+PATIENCE_SECONDS = 300  # for anything, on a busy machine that has yet to compile
 ALSA = "pcm.pulse { type pulse }\npcm.default { type pulse }\n"
 SINK = f"load-module module-null-sink norewinds=1 format=float32le rate={RATE}"
 PULSE = f"""

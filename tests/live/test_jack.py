@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from live.live_servers import RATE, until
+from live.live_servers import PATIENCE_SECONDS, RATE, until
 from live.live_support import Run, far_voice, lag, noise, room_response, seconds, talker, talker_kept
 
 from support import COMMAND, ROOT, SAMPLES, db
@@ -179,7 +179,7 @@ def test_after_sigkill_the_recording_opens_and_replays(jack):
 def test_a_stalled_reader_loses_audio_and_the_recording_does_not(jack):
     noisy_room(jack)
     run = jack.start(QUICK, "-o - --format f64le -o out.wav --duration 4.5")
-    assert run.process.wait(120) == 0
+    assert run.process.wait(PATIENCE_SECONDS) == 0
     assert "did not reach standard output, which was too slow" in run.err
     assert len(jack.read("out.wav")) == 4.5 * RATE
 
@@ -189,7 +189,7 @@ def test_a_closed_pipe_ends_the_run_and_keeps_the_files(jack):
     run = jack.start(QUICK, "-o - -o out.flac")
     first = np.frombuffer(run.process.stdout.read(RATE), "<i2")
     run.process.stdout.close()
-    assert run.process.wait(120) == 1
+    assert run.process.wait(PATIENCE_SECONDS) == 1
     assert "reads standard output has closed it" in run.err
     assert np.abs(jack.read("out.flac")[: len(first)] * 32768 - first).max() <= 0.51
 

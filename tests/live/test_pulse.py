@@ -99,6 +99,28 @@ def test_a_server_that_dies_or_stalls_ends_the_run(pulse, number):
     assert len(pulse.read("out.wav")) > 0.3 * RATE
 
 
+ORPHAN = """
+import os, sys, rtcancel
+try:
+    rtcancel.Speakerphone(mic="no such thing")
+except rtcancel.InputError as error:
+    print(error)
+with rtcancel.Speakerphone() as phone:
+    phone.read()
+    os.kill(int(sys.argv[1]), 9)
+    try:
+        list(phone)
+    except rtcancel.RunError as error:
+        print(error)
+"""
+
+
+def test_a_voice_agent_is_told_of_a_wrong_name_and_of_a_server_that_dies(pulse):
+    told = pulse.python("-c", ORPHAN, str(pulse.machine.server.pid)).end().out
+    assert b'no input device "no such thing"' in told
+    assert b"Restart the sound server" in told
+
+
 def test_a_server_that_has_stalled_beforehand(pulse):
     pulse.machine.server.send_signal(signal.SIGSTOP)
     assert "does not answer" in pulse.run("devices", status=1).err

@@ -17,7 +17,7 @@ from rtcancel.core.errors import InputError, RunError
 
 Result = TypeVar("Result")
 
-ANSWER_SECONDS = 3.5
+ANSWER_SECONDS = 3.0  # with starting Python, that ends in a message within 5 s
 PYTHON_CALLBACK = "RTCANCEL_PYTHON_CALLBACK"  # set in the environment, it forces the fallback
 RESTART = "Restart the sound server or reconnect the device, and run again."
 INSTALL = {"linux": "apt install libportaudio2, or dnf install portaudio", "darwin": "brew install portaudio"}

@@ -17,6 +17,7 @@ BRIDGE_SECONDS = 1.0
 TAP_SECONDS = 10.0  # for which Python may be held up before a recording loses audio,
 TAP_VALUES = 1 << 22  # if that is no more than this many samples of all channels
 CUSHION_BLOCKS = 3  # between two clocks, beyond the latency: one for each side, and one for lateness
+SPEAKER_LATENCIES = 2  # so that its bridge outlasts the device's own buffer. It does not delay the microphone
 PYTHON_CUSHION_SECONDS = 0.1  # more where Python feeds a device, in bursts
 VIRTUAL_RATES = range(8000, 192001)  # Hz
 USUAL_RATE = 48000
@@ -67,7 +68,7 @@ class Rig:
         self._streams.callback(stream.close)
         return stream
 
-    def _bridge(self, stream: Stream, channels: int, rate: float, compiled: bool = True) -> Bridge:
+    def _bridge(self, stream: Stream, channels: int, rate: float, role: str, compiled: bool = True) -> Bridge:
         """Between a stream and the pipeline, which is at `rate`."""
         live, mic = self._setup.live, self._setup.mic
         rates = (stream.rate, rate) if stream.kind == "input" else (rate, stream.rate)
@@ -76,7 +77,8 @@ class Rig:
             return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=live.latency)
         if compiled and mic.is_jack and stream.device.is_jack:  # one thread serves both, on one clock
             return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=(rate != stream.rate) / rate)
-        cushion = live.latency + CUSHION_BLOCKS * block + (0 if compiled else PYTHON_CUSHION_SECONDS)
+        cushion = live.latency * (SPEAKER_LATENCIES if role == "speaker" else 1) + CUSHION_BLOCKS * block
+        cushion += 0 if compiled else PYTHON_CUSHION_SECONDS
         return Bridge(channels, *rates, seconds=BRIDGE_SECONDS, cushion=cushion, steered_block=block)
 
     def _open_reference(self) -> Bridge | None:
@@ -85,7 +87,7 @@ class Rig:
             return None
         channels = reference.header.channels
         stream = self._open(device, "input", len(channels), channels[0].rate)
-        stream.connect(self._bridge(stream, len(channels), self._setup.rate))
+        stream.connect(self._bridge(stream, len(channels), self._setup.rate, "reference"))
         self.ports.append(Port("reference", stream, stream.bridge.delay))
         return stream.bridge
 
@@ -102,7 +104,7 @@ class Rig:
 
     def _open_output(self, role: str, device: Device, channels: int, rate: float, compiled: bool) -> Stream:
         stream = self._open(device, "output", min(max(channels, STEREO), device.outputs), rate)
-        stream.connect(self._bridge(stream, channels, rate, compiled))
+        stream.connect(self._bridge(stream, channels, rate, role, compiled))
         self.ports.append(Port(role, stream, stream.bridge.delay))
         return stream
 
