@@ -64,12 +64,13 @@ class Rls(Update):
             )
 
     def routine(self, shape: Shape, rule: None) -> Routine:
+        history = make_history(shape)  # P needs float64, whatever the signal
         state = Recursion(
             weights=np.zeros((shape.channels, shape.length)),
             inverse=np.zeros((shape.length, shape.length)),
             direction=unsaved(np.zeros(shape.length)),
             fallen_power=np.zeros(1),
-            history=make_history(shape._replace(precision=np.float64)),
+            history=history._replace(samples=history.samples.astype(np.float64)),
             monitor=make_monitor(shape, True),
             memory=self.memory,
             regularization=self.regularization,
