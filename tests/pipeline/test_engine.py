@@ -18,7 +18,7 @@ from rtcancel.io.resample import Resampler
 from support import SAMPLES, db
 
 RATE = 250.0
-ROWS = np.random.default_rng(0).standard_normal((100_000, 3)) + [0, 500, 0]  # several blocks long
+ROWS = np.random.default_rng(0).standard_normal((100_000, 3)) + np.array([0, 500, 0])  # several blocks long
 
 
 def through(tmp_path, stages, rows=ROWS):
