@@ -83,7 +83,7 @@ class MainsCanceller(Stage):
         """Run over the samples backwards, and so arrive settled at the first. A short file goes both ways."""
         if self.frozen:
             return
-        signals = [primary, reference] if reference.size else [primary]
+        signals = [primary, reference] if reference.shape[1] else [primary]
         state = self._state
         counts = state.channels[COUNTS].copy()
         if len(primary) < self.lookahead:
