@@ -2,7 +2,7 @@
 
     python benchmarks/batch_speed.py
 
-Times are wall time of the whole command, start-up included, on the simulated echo sample made ten minutes long.
+Wall time of the whole command, start-up included, on the simulated echo sample made ten minutes long.
 """
 
 import contextlib

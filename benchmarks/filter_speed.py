@@ -99,9 +99,8 @@ def call_cost(dtype: type) -> str:
 
 
 def main() -> None:
-    print(
-        "| Taps | rtcancel, ns | C, ns | padasip, ns | against C | against padasip |\n|---|---|---|---|---|---|"
-    )
+    print("| Taps | rtcancel, ns | C, ns | padasip, ns | against C | against padasip |")
+    print("|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         c_loop = build_c(folder)
         for taps in (32, 256, 1024, 4096):

@@ -45,8 +45,9 @@ class Annotation(NamedTuple):
 class Header:
     """Everything about a recording but its samples.
 
-    The engine hands a sink the source's header with the same channels in the same order. Only `rate` and
-    `length` can differ (after resampling), and `quantization` (None once a gain stage has scaled the channel).
+    The engine hands a sink the source's header with the same channels in the same order, except that an
+    audio file's reference channels are left out. Only `rate` and `length` can differ (after resampling), and
+    `quantization` (None once a gain stage has scaled the channel).
     """
 
     channels: tuple[Channel, ...]

@@ -43,7 +43,8 @@ def wait_until(condition):
 
 
 def assert_whole(count, seconds):
-    assert len(paths := list(Path("out").rglob("*.wav"))) == count
+    paths = list(Path("out").rglob("*.wav"))
+    assert len(paths) == count
     for path in paths:
         before, after = soundfile.read(Path("in", path.name))[0], soundfile.read(path)[0]
         assert len(after) == RATE * seconds and db(before[-RATE // 2 :], after[-RATE // 2 :]) > 10
