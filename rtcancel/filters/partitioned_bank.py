@@ -14,10 +14,7 @@ from rtcancel.filters.partitioned_fft import Fft, forward, inverse, make_fft, sp
 from rtcancel.filters.partitioned_lanes import LANES, dot, fill, load, load_complex, shared, store
 
 EARLY_SHARE = 4  # the first 1 / this of the rows, which hold most of a path, get half of the constraints
-CONSTRAINED, CONSTRAINED_SHARE = (
-    2,
-    16,
-)  # pairs of rows for each block and reference: so many, or 1 / this of all
+ROWS_PER_PAIR = 32  # for which two are constrained in each block; more gains a few tenths of a decibel
 
 
 class Bank(NamedTuple):
@@ -105,7 +102,7 @@ def _cut_back(bank: Bank, weights: Array, row: int) -> None:
 def constrain(bank: Bank, weights: Array) -> None:
     """Cut rows back to their own taps, which updates spill beyond. It costs two FFTs, so they take turns."""
     rows = len(weights)
-    early, pairs = rows // EARLY_SHARE, max(CONSTRAINED * bank.width, rows // CONSTRAINED_SHARE)
+    early, pairs = max(rows // EARLY_SHARE, 1), -(-rows // ROWS_PER_PAIR)
     for index in range(min(2 * pairs, rows)):
         turn = bank.clock[0].blocks * pairs + index // 2
         row = index if rows <= 2 * pairs else early + turn % (rows - early) if index % 2 else turn % early

@@ -14,16 +14,14 @@ from rtcancel.core.program import Array, unsaved
 from rtcancel.filters.partitioned_lanes import (
     LANES,
     conj,
-    imag,
     join,
     load_complex,
     load_pairs,
-    real,
     reverse,
-    scatter,
     shared,
     store,
     store_pairs,
+    store_transposed,
     times_j,
 )
 
@@ -58,14 +56,6 @@ def _four_points(source: Array, start: int, step: int) -> Any:
 
 
 @inline
-def _put(table: Array, group: int, output: int, value: Any) -> None:
-    width = table.shape[2]
-    value = value * load_complex(table, 2 * width * output + group)
-    scatter(table, 2 * width * PONG + 8 * group + output, 8, real(value))
-    scatter(table, 2 * width * PONG + width + 8 * group + output, 8, imag(value))
-
-
-@inline
 def _radix8(table: Array, size: int) -> None:
     count = size // 8
     for start in range(0, count, LANES):
@@ -74,14 +64,17 @@ def _radix8(table: Array, size: int) -> None:
         odd = _four_points(table[PING], group + count, 2 * count)
         first, second = SQRT_HALF * (odd[1] - times_j(odd[1])), times_j(odd[2])
         third = SQRT_HALF * (odd[3] + times_j(odd[3]))
-        _put(table, group, 0, even[0] + odd[0])
-        _put(table, group, 1, even[1] + first)
-        _put(table, group, 2, even[2] - second)
-        _put(table, group, 3, even[3] - third)
-        _put(table, group, 4, even[0] - odd[0])
-        _put(table, group, 5, even[1] - first)
-        _put(table, group, 6, even[2] + second)
-        _put(table, group, 7, even[3] + third)
+        outputs = (
+            even[0] + odd[0],
+            (even[1] + first) * load_complex(table[1], group),
+            (even[2] - second) * load_complex(table[2], group),
+            (even[3] - third) * load_complex(table[3], group),
+            (even[0] - odd[0]) * load_complex(table[4], group),
+            (even[1] - first) * load_complex(table[5], group),
+            (even[2] + second) * load_complex(table[6], group),
+            (even[3] + third) * load_complex(table[7], group),
+        )
+        store_transposed(table[PONG], 8 * group, outputs)
 
 
 @inline

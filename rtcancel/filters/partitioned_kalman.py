@@ -4,7 +4,7 @@ For each bin, with W a partition's weight, U its uncertainty, X its reference an
 
     K = U / (S + sum over partitions of U |X|^2)      S is the recent power of E
     W += K X* E
-    U -= K |X|^2 U / 4                                  what was learned
+    U -= K |X|^2 U / 2                                  what was learned
     U += q (|W|^2 + unexplained gain - U)               what may have changed since
 
 Nothing here has a unit: the first uncertainty comes from the measured ratio of error to reference.
@@ -38,13 +38,16 @@ from rtcancel.rules.kalman import Kalman
 SLOW, FAST = 0, 1
 TINY = 1e-20  # a power far below any signal, which keeps sums clear of zero and of denormals
 OVERSTEP = 1.3  # the constraint discards half of each update, and this gives some of it back
-LEARNED = 0.25  # share of the nominal drop in uncertainty that is real, as partitions are correlated
-NOISE_WEIGHT = 0.3  # of each block, in S: quick enough to catch the first syllable of a talker
-SLOW_PRIOR, FAST_PRIOR = 0.2, 2.5  # first uncertainty, as a share of the unexplained gain
+LEARNED = 0.5  # share of the nominal drop in uncertainty that is real, as half of the transform is padding
+CAUTION = 1.4  # on S, for the same reason
+NOISE_WEIGHT = 0.6  # of each block, in S: quick enough to catch the first syllable of a talker
+SLOW_PRIOR, FAST_PRIOR = 0.35, 2.5  # first uncertainty, as a share of the unexplained gain
 SLOW_FLOOR, FAST_FLOOR = 0.1, 0.3  # and the share that stays, so that taps at zero can still grow
 YOUTH = 6.0  # blocks of reference at its full level, until which the unexplained gain is a guess
 GAIN_WEIGHT = 0.01  # of each block at full level, in the unexplained gain
 ACTIVE = 10.0  # the path counts as ageing in full while the reference is within this factor of its level
+FAINT = 1e-5  # of its level, below which the reference teaches next to nothing
+CLICK_BLOCKS = 100  # of that, after which a level that rests on a few blocks is taken for a click
 PRIOR_DECAY = 7.0  # nepers of power over the filter's length: 30 dB, as in an ordinary room
 PRIOR_AHEAD = 0.3  # of the highest prior, for taps ahead of the expected onset
 ERROR_WEIGHT = 0.05  # of each block, in the error powers that are compared
@@ -82,6 +85,7 @@ def make_kalman(bank: Bank, rule: Kalman) -> KalmanPair:
             squares=float,
             octaves=float,
             skipped=int,
+            faint=int,
             sums=float,
             primary=float,
             step=float,
@@ -128,13 +132,22 @@ def reopen(pair: KalmanPair, width: int, onset: int) -> None:
     level.total = level.peak = 0.0
 
 
+@inline
+def forget_level(pair: KalmanPair) -> None:
+    """Measure the reference's level afresh, after a burst has made all that follows seem like a pause."""
+    level = pair.level[0]
+    level.total = level.peak = level.squares = level.octaves = level.sums = 0.0
+    level.faint = 0
+
+
 @kernel
 def restart(pair: KalmanPair, width: int) -> None:
     fill(pair.weights, 0.0)
     fill(pair.uncertainty, 0.0)
     fill(pair.noise, 0.0)
     level = pair.level[0]
-    level.squares = level.octaves = level.sums = level.primary = 0.0
+    level.primary = 0.0
+    forget_level(pair)
     pair.filters[SLOW].error = pair.filters[FAST].error = 0.0
     reopen(pair, width, 0)
 
@@ -171,6 +184,7 @@ def _track_gain(pair: KalmanPair, bank: Bank, error: float) -> Any:
     level.total += heard
     level.peak = max(level.peak, heard)
     relative = heard * level.sums / level.squares if level.squares > 0 else 1.0
+    level.faint = level.faint + 1 if relative < FAINT else 0
     kept = 1 - GAIN_WEIGHT * min(relative, 1.0)
     level.sums = kept * level.sums + heard
     level.squares = kept * level.squares + heard * heard
@@ -204,7 +218,7 @@ def _weigh_error(pair: KalmanPair, which: int) -> float:
         store(noise, k, load(noise, k) + NOISE_WEIGHT * (around + TINY - load(noise, k)))
     steps = spread(0.0)
     for k in range(0, len(noise), LANES):
-        scale = 1.0 / (load(noise, k) + load(misfit, k))
+        scale = 1.0 / (CAUTION * load(noise, k) + load(misfit, k))
         store(powers, k, LEARNED * scale)
         store(error, k, OVERSTEP * scale * load_complex(error, k))
         steps += scale * load(misfit, k)
@@ -257,10 +271,13 @@ def learn(pair: KalmanPair, bank: Bank, errors: Array, primary_power: float) -> 
     """Move both filters by their errors, as (filter, N), on the block that was last predicted."""
     level, block = pair.level[0], errors.shape[1]
     powers = dot(errors[SLOW], errors[SLOW]) / block, dot(errors[FAST], errors[FAST]) / block
-    level.skipped = level.skipped + 1 if powers[SLOW] > WILD * max(level.primary, primary_power) else 0
+    loudest = max(level.primary, primary_power)
+    level.skipped = level.skipped + 1 if powers[SLOW] > WILD * loudest else 0
     if 0 < level.skipped <= len(pair.prior) // bank.width + 1:
         return
     gain, activity, young = _track_gain(pair, bank, min(powers[SLOW], powers[FAST], primary_power))
+    if young and level.faint > CLICK_BLOCKS:
+        forget_level(pair)
     level.primary += ERROR_WEIGHT * (primary_power + TINY - level.primary)
     level.step = 0.0
     for which in range(2):

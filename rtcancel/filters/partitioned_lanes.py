@@ -207,6 +207,22 @@ def scatter(e: _Emitter) -> None:
         e.builder.store(e.builder.extract_element(e.values[3], _INT(lane)), address)
 
 
+@_operation(types.none)
+def store_transposed(e: _Emitter) -> None:
+    """store_transposed(array, index, eight complex values): all their first lanes, then all their second."""
+    for part, address in enumerate(e.addresses(2)):
+        rows = [e.builder.extract_value(e.values[2], [row, part]) for row in range(LANES)]
+        for size in (1, 2, 4):  # swap the off-diagonal quarters of ever larger squares
+            low = [lane + (LANES - size if lane & size else 0) for lane in range(LANES)]
+            high = [lane + size for lane in low]
+            rows = [
+                e.shuffle(rows[row & ~size], rows[row | size], high if row & size else low)
+                for row in range(LANES)
+            ]
+        for row, value in enumerate(rows):
+            e.write(e.builder.gep(address, [cgutils.intp_t(row * LANES)]), value)
+
+
 @_operation(REAL)
 def spread(e: _Emitter) -> Any:
     """spread(number), into every lane."""

@@ -15,6 +15,6 @@ class Kalman(Rule):
     only_with = ("partitioned",)
 
     slow: float = parameter(
-        1e-4, "share of the path's power that the slow filter expects to change a block", low=0, high=1
+        3e-5, "share of the path's power that the slow filter expects to change a block", low=0, high=1
     )
-    fast: float = parameter(5e-2, "the same for the fast filter", low=0, high=1)
+    fast: float = parameter(2e-2, "the same for the fast filter", low=0, high=1)

@@ -15,20 +15,23 @@ from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records, unsaved
 from rtcancel.filters.partitioned_bank import Bank, apply, push_spectra
 from rtcancel.filters.partitioned_fft import forward, inverse, spectra
-from rtcancel.filters.partitioned_kalman import FAST, SLOW, TINY, KalmanPair, reopen
+from rtcancel.filters.partitioned_kalman import FAST, SLOW, TINY, KalmanPair, forget_level, reopen
 from rtcancel.filters.partitioned_lanes import copy, dot, fill, shared
 
 STEADY_FRAMES = 4  # for which the search must agree with itself before it is believed
 SETTLED_FRAMES = 25  # and before a filter that has found an echo is moved away from it
 REST_FRAMES = 16  # between two costly actions
+ALERT_FRAMES, ALERT_REST = 60, 4  # but for so long after the filter has suddenly failed, only so many
 LEAD_FRAMES = 2  # of filter ahead of the echo's onset, as reflections can beat the direct sound
 LEAST_LEAD, MOST_LEAD = 0.9, 5.0  # frames, outside of which the filter is moved
 MOST_LEAD_SHARE = 0.3  # and the same limit as a share of a short filter
 SMALLEST_JUMP = 0.012  # frames, or 0.1 ms: less is left to the drift tracker
 WORTH_KEEPING = 0.7  # error power over the microphone's
 KEPT_AGEING = 1.004  # for each frame, on the kept filter's ratio: 2 dB a second
-TRIAL_WINS = 0.6  # error power over the present filter's
+TRIAL_PARTITIONS = 14  # of the filter, which are enough to judge it by and keep the frame short
+TRIAL_WINS = 0.75  # error power over the present filter's
 WORKING = 0.25  # error power over the microphone's, below which a filter is left as it is
+OVERLOOKED_FRAMES = 450  # of a clear echo from a reference that the filter takes for silence
 NUDGE = 8  # samples by which the taps move up when drift has used up the delay
 
 
@@ -44,9 +47,9 @@ class Aligner(NamedTuple):
 
 
 def make_aligner(path: Path) -> Aligner:
-    rows, size = len(path.bank.reference), len(path.frame)
+    rows, size, width = len(path.bank.reference), len(path.frame), path.bank.width
     # kept_offset is where the search's peak lay in the kept filter, in samples.
-    state = records(rest=int, kept_ratio=float, kept_offset=float, has_kept=bool, jumps=int)
+    state = records(rest=int, alert=int, kept_ratio=float, kept_offset=float, has_kept=bool, jumps=int)
     state["kept_ratio"] = WORTH_KEEPING
     return Aligner(
         state=state,
@@ -54,7 +57,7 @@ def make_aligner(path: Path) -> Aligner:
         kept_uncertainty=np.zeros_like(path.pair.uncertainty[SLOW]),
         errors=np.zeros(TRIAL_FRAMES),
         trial=unsaved(spectra(size, rows)),
-        ring=unsaved(spectra(size, rows + TRIAL_FRAMES * path.bank.width)),
+        ring=unsaved(spectra(size, min(rows, TRIAL_PARTITIONS * width) + TRIAL_FRAMES * width)),
         recent=unsaved(np.zeros_like(path.aligned)),
         taps=unsaved(np.zeros(path.bank.taps, np.float32)),
     )
@@ -105,7 +108,9 @@ def _trial_error(aligner: Aligner, path: Path, delay: float) -> float:
             forward(bank.fft, aligner.recent[column], aligner.ring[age * bank.width + column])
     energy = 0.0
     for age in range(TRIAL_FRAMES):
-        apply(bank, aligner.trial, aligner.ring, age * bank.width, path.frame)
+        apply(
+            bank, aligner.trial[: TRIAL_PARTITIONS * bank.width], aligner.ring, age * bank.width, path.frame
+        )
         mic = path.mics[(bank.clock[0].blocks - age) % TRIAL_FRAMES]
         energy += dot(mic, mic) - 2 * dot(mic, path.frame) + dot(path.frame, path.frame)
     return energy
@@ -159,7 +164,10 @@ def align(aligner: Aligner, path: Path, found: Any, first: bool, learns: bool) -
     state, size = aligner.state[0], len(path.frame)
     errors = path.errors[SLOW]
     aligner.errors[path.bank.clock[0].blocks % TRIAL_FRAMES] = dot(errors, errors)
-    state.rest = max(state.rest - 1, 0)
+    state.alert = max(state.alert - 1, 0)
+    state.rest = min(max(state.rest - 1, 0), ALERT_REST if state.alert else REST_FRAMES)
+    if min(path.pair.level[0].faint, found.steady) > OVERLOOKED_FRAMES:
+        forget_level(path.pair)
     move = NUDGE if path.state[0].delay < SHORTEST_DELAY else 0
     ratio, opens = error_ratio(path.pair), False
     if found.steady >= STEADY_FRAMES:

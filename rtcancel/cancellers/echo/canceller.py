@@ -80,6 +80,10 @@ class EchoCanceller(Stage):
         self._size = frame_size(self.rate)
         self._taps = round(self.tail * self.rate)
         self.update, self.rule = make_pair(update, rule, self._taps)
+        if isinstance(self.update, Partitioned) and self.update.given.get("block", self._size) != self._size:
+            raise InputError(
+                f"the echo canceller works in blocks of {self._size} samples at this rate. Leave block out."
+            )
 
     @property
     def settings(self) -> dict[str, Any]:

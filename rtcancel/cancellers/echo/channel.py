@@ -5,7 +5,7 @@ The output is the microphone, delayed, less what was removed. So it is exact whe
 
 from typing import Any, NamedTuple
 
-from rtcancel.cancellers.echo.align import STEADY_FRAMES, Aligner, align, error_ratio
+from rtcancel.cancellers.echo.align import ALERT_FRAMES, STEADY_FRAMES, Aligner, align, error_ratio
 from rtcancel.cancellers.echo.delay_line import write
 from rtcancel.cancellers.echo.drift import Drift, expect_slip, follow
 from rtcancel.cancellers.echo.features import describe
@@ -14,7 +14,6 @@ from rtcancel.cancellers.echo.guest import Guest, run_guest
 from rtcancel.cancellers.echo.intake import Intake, emit, put, take_frame
 from rtcancel.cancellers.echo.linear import (
     ERROR,
-    FAST_ECHO,
     MIC,
     REFERENCE,
     SLOW_ECHO,
@@ -26,7 +25,7 @@ from rtcancel.cancellers.echo.linear import (
 from rtcancel.cancellers.echo.meter import Meter, count_frame, draw_sketch
 from rtcancel.cancellers.echo.path import Path, estimate_echo, excuse, learn_echo
 from rtcancel.cancellers.echo.presence import HOLD_FRAMES, judge
-from rtcancel.cancellers.echo.search import Search, observe
+from rtcancel.cancellers.echo.search import Search, doubt, observe
 from rtcancel.cancellers.echo.suppressor import TALKING, Suppressor, listen, suppress
 from rtcancel.core.native import inline
 from rtcancel.core.program import Array, Frames
@@ -87,10 +86,7 @@ def _run_frame(channel: Channel, frozen: bool) -> None:
     spectra, fft, size = linear.spectra, path.bank.fft, len(path.frame)
 
     learns = _cancel(intake, path, channel.guest, counts, frozen)
-    analyse(linear, fft, MIC, intake.mic)
-    analyse(linear, fft, SLOW_ECHO, path.estimates[SLOW])
-    analyse(linear, fft, FAST_ECHO, path.estimates[FAST])
-    analyse(linear, fft, REFERENCE, intake.reference)
+    analyse(linear, fft, (intake.mic, path.estimates[SLOW], path.estimates[FAST], intake.reference))
 
     # Follow the delay and the drift, and judge whether there is an echo.
     observe(channel.search, spectra[MIC], spectra[REFERENCE])
@@ -105,7 +101,9 @@ def _run_frame(channel: Channel, frozen: bool) -> None:
     judge(presence, played, echo_share, error_ratio(path.pair), found.steady >= STEADY_FRAMES)
 
     # The network runs without the suppressor too, as it tells the meter who is talking.
-    subtract(linear, presence.trust, channel.guest.active)
+    if subtract(linear, presence.trust, channel.guest.active):
+        doubt(channel.search)
+        channel.aligner.state[0].alert = ALERT_FRAMES
     _measure_played(path.bank, channel.played)
     describe(suppressor.features, spectra, path.pair.misfit[FAST], channel.played, linear.state[0].share)
     listen(suppressor)

@@ -57,10 +57,15 @@ def read(line: DelayLine, column: int, delay: float, frame: Array) -> None:
         store(line.taps, tap, low + (phase - row) * (load(line.table[row + 1], tap) - low))
     samples = line.samples[column]
     start = (line.clock[0].position - len(frame) - whole - (TAPS // 2 - 1)) % line.length
-    for index in range(0, len(frame), 2 * LANES):
-        first = second = spread(0.0)
+    for index in range(0, len(frame), 4 * LANES):
+        a = b = c = d = spread(0.0)
         for tap in range(TAPS):
-            first += line.taps[tap] * load(samples, start + index + tap)
-            second += line.taps[tap] * load(samples, start + index + LANES + tap)
-        store(frame, index, first)
-        store(frame, index + LANES, second)
+            weight, at = line.taps[tap], start + index + tap
+            a += weight * load(samples, at)
+            b += weight * load(samples, at + LANES)
+            c += weight * load(samples, at + 2 * LANES)
+            d += weight * load(samples, at + 3 * LANES)
+        store(frame, index, a)
+        store(frame, index + LANES, b)
+        store(frame, index + 2 * LANES, c)
+        store(frame, index + 3 * LANES, d)

@@ -4,7 +4,7 @@ Every feature is a ratio of powers, so neither the level nor the sample rate mat
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from rtcancel.filters.partitioned_lanes import (
     power,
     scatter,
     spread,
+    sqrt,
     store,
     total,
 )
@@ -60,10 +61,11 @@ BAND_EDGES = (
     129,
 )
 BANDS = len(BAND_EDGES) - 1
-FEATURES = 12  # for each band
+FEATURES = 13  # for each band
 # Rows of Features.bins and Features.bands: as many as there are lanes, which pool them all at once.
 P_ERROR, P_MIC, P_ECHO, P_MISFIT, P_DISPUTE, P_REFERENCE, P_COHERENT, P_NOISE = range(LANES)
-SMOOTH, TAIL, LEAK = range(3)  # rows of Features.memory
+# Rows of Features.memory. The last five are running moments of the error's and the echo's levels.
+SMOOTH, TAIL, LEAK, ERROR_MEAN, ECHO_MEAN, ERROR_SPREAD, ECHO_SPREAD, JOINT = range(8)
 
 COHERENCE_WEIGHT = 0.15  # of each frame, in the cross-spectrum of error and estimate
 SMOOTH_WEIGHT = 0.25  # of each frame, in the error's power
@@ -71,6 +73,7 @@ NOISE_RISE = 1.006  # for each frame: 3 dB a second
 NOISE_START = 12  # frames after silence in which the noise floor is simply the error
 TAIL_DECAY = 0.85  # for each frame: a reverberation time of 0.7 s
 LEAK_RISE, LEAK_FALL = 0.015, 0.045  # octaves of power for each frame, which tracks the lower quartile
+ENVELOPE_WEIGHT = 0.015  # of each frame, in those moments: half a second
 LEVEL_RISE, LEVEL_FALL = 0.05, 0.002  # weights of a frame above and below the running level, in octaves
 DEPTH = 1e-8  # of the running level: powers below are all the same
 SCALE, LIMIT = 0.125, 2.5  # a feature counts 24 dB as 1, and stops at 60 dB
@@ -101,7 +104,7 @@ def make_features(rate: float, size: int, emphasis: float) -> Features:
         cross=spectra(size),
         smooth=np.zeros((2, size + LANES), np.float32),
         emphasis=unsaved((1 / response).astype(np.float32)),
-        memory=np.zeros((3, BANDS), np.float32),
+        memory=np.zeros((JOINT + 1, BANDS), np.float32),
         levels=records(mic=float, reference=float, heard=int),
     )
 
@@ -158,8 +161,26 @@ def _follow_level(level: float, powers: Array) -> float:
 
 
 @inline
-def _put(features: Features, row: int, band: int, octaves: Array) -> None:
+def _put(features: Features, row: int, band: int, octaves: Any) -> None:
     store(features.values, row * BANDS + band, clip(SCALE * octaves, -LIMIT, LIMIT))
+
+
+@inline
+def _average(memory: Array, row: int, band: int, value: Any, weight: float) -> Any:
+    mean = load(memory[row], band) + weight * (value - load(memory[row], band))
+    store(memory[row], band, mean)
+    return mean
+
+
+@inline
+def _correlate(memory: Array, band: int, error: Any, echo: Any, starting: bool) -> Any:
+    """How closely the error's level has followed the echo's, which distorted echo does and a talker not."""
+    weight = 1.0 if starting else ENVELOPE_WEIGHT
+    error -= _average(memory, ERROR_MEAN, band, error, weight)
+    echo -= _average(memory, ECHO_MEAN, band, echo, weight)
+    spreads = _average(memory, ERROR_SPREAD, band, error * error + 1.0, weight)
+    spreads *= _average(memory, ECHO_SPREAD, band, echo * echo + 1.0, weight)
+    return 2.0 * _average(memory, JOINT, band, error * echo + QUIET, weight) / sqrt(spreads)
 
 
 @kernel
@@ -198,3 +219,4 @@ def describe(features: Features, signals: Array, misfit: Array, reference: Array
         _put(features, 9, band, tail - error)
         _put(features, 10, band, tail + leak - error)
         store(features.values, 11 * BANDS + band, share)
+        store(features.values, 12 * BANDS + band, _correlate(memory, band, error, tail, levels.heard <= 1))

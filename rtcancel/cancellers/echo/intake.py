@@ -7,7 +7,7 @@ import numpy as np
 from rtcancel.cancellers.echo.path import CLIPPED, UNCLIPPED, emphasise
 from rtcancel.core.native import array_at, inline, kernel
 from rtcancel.core.program import Array, Frames, records, unsaved
-from rtcancel.filters.partitioned_lanes import LANES, fill, load, store
+from rtcancel.filters.partitioned_lanes import LANES, fill, load, store, total
 
 LARGEST = 1e5  # times full scale: room for floats in 16-bit counts. A sample above it is a gap
 SMALLEST = 1e-10  # and one below this is zero, which keeps denormals out
@@ -70,30 +70,34 @@ def emit(intake: Intake, removed: Array, out: Frames, column: int, age: int) -> 
 
 
 @kernel
-def _clean(frame: Array) -> tuple[int, int, int]:
-    """Zero the gaps and denormals. Counts the gaps, the clipped samples and those that are not zero."""
-    gaps = clipped = sounding = np.int32(0)
+def _clean(frame: Array) -> tuple[int, int]:
+    """Zero the gaps and denormals. Counts the gaps and the clipped samples."""
+    gaps = clipped = np.int32(0)
     for index in range(len(frame)):
         size = abs(frame[index])
         usable = (size >= np.float32(SMALLEST)) & (size <= np.float32(LARGEST))
         gaps = np.int32(gaps + (not size <= np.float32(LARGEST)))
         clipped = np.int32(clipped + ((size >= np.float32(CLIPPED)) & (size <= np.float32(UNCLIPPED))))
-        sounding = np.int32(sounding + usable)
         frame[index] = frame[index] if usable else np.float32(0)
-    return gaps, clipped, sounding
+    return int(gaps), int(clipped)
+
+
+@inline
+def _squared(frame: Array, index: int) -> Any:
+    return load(frame, index) * load(frame, index)
 
 
 @kernel
 def take_frame(intake: Intake, emphasis: float, counts: Any) -> tuple[bool, bool]:
     """Fill `mic`, `reference` and `emphasised`. Gives whether the microphone is whole, and whether it clips.
 
-    One that is muted is not whole. Its gaps become zeros.
+    One that is muted, if only at the frame's start or end, is not whole. Its gaps become zeros.
     """
     clock, mic, size = intake.clock[0], intake.mic, len(intake.mic)
     start, mask = clock.position - size - clock.wait, clock.mask
     for index in range(size):
         mic[index] = intake.ring[np.uintp((start + index) & mask)]
-    gaps, clipped, sounding = _clean(mic)
+    gaps, clipped = _clean(mic)
     counts.gaps += gaps
     counts.mic_clipped += clipped
     fill(intake.reference, 0.0)
@@ -106,4 +110,5 @@ def take_frame(intake: Intake, emphasis: float, counts: Any) -> tuple[bool, bool
         )
         for index in range(0, size, LANES):
             store(intake.reference, index, load(intake.reference, index) + load(intake.frame, index))
-    return gaps == 0 and sounding > 0, clipped > 0
+    muted = min(total(_squared(mic, 0)), total(_squared(mic, size - LANES))) == 0
+    return gaps == 0 and not muted, clipped > 0

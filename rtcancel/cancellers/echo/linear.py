@@ -1,6 +1,6 @@
 """The linear output: in each bin the best blend of the two estimates, held back where it does harm."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,33 @@ from rtcancel.filters.partitioned_lanes import (
     conj,
     load,
     load_complex,
+    minimum,
     power,
     real,
-    shared,
     spread,
     store,
     total,
 )
 
 MIC, SLOW_ECHO, FAST_ECHO, REFERENCE, ECHO, ERROR = range(6)  # rows of Linear.spectra
+TOWARD, APART, HEARD, ESTIMATED = range(4)  # rows of Linear.fits; the first two give the fast filter's share
 BLEND_WEIGHT = 0.2  # of each frame, in the fit of the blend
 HARM_WEIGHT = 0.2  # of each frame, in the fit of the estimate to the microphone
 HARMLESS = 0.22  # the least slope of that fit at which the estimate is subtracted in full
 TOO_LOUD = (
     1.6  # times the microphone's power: its gain control has stepped in, and the estimate is cut to fit
 )
+BIN_TOO_LOUD = 2.5  # the same in one bin, such as one that the loudspeaker cannot play
+SPEECH_BINS = 128  # up to about 8 kHz, on which the fit is judged
+EMPTY = 1e-6  # of the frame's power: a weaker bin has little say in the fit
+FITTING, LOST = 0.7, 0.4  # slopes above which the estimate fits, and below which it then no longer does
+FITTING_BINS = 5.0  # the least weight behind a fit that counts
 
 
 class Linear(NamedTuple):
     recent: Array  # the last two frames of the first four rows
     spectra: Array
-    fits: Array  # for each bin, with a margin: the numerator and denominator of the fast filter's share
+    fits: Array  # for each bin, with a margin: running sums
     state: Array  # one record
     window: Array
     samples: Array  # work
@@ -44,54 +50,81 @@ def make_linear(size: int) -> Linear:
     return Linear(
         recent=np.zeros((ECHO, 2 * size), np.float32),
         spectra=unsaved(spectra(size, ERROR + 1)),
-        fits=np.zeros((2, size + 3 * LANES), np.float32),
-        state=records(agreement=float, weight=float, share=float),
+        fits=np.zeros((4, size + 3 * LANES), np.float32),
+        state=records(agreement=float, weight=float, share=float, fitted=bool),
         window=unsaved(make_window(size)),
         samples=unsaved(np.zeros(2 * size, np.float32)),
     )
 
 
-@shared
-def analyse(linear: Linear, fft: Fft, row: int, frame: Array) -> None:
-    append_frame(linear.recent[row], frame)
-    multiply(linear.recent[row], linear.window, linear.samples)
-    forward(fft, linear.samples, linear.spectra[row])
+@kernel
+def analyse(linear: Linear, fft: Fft, frames: tuple[Array, Array, Array, Array]) -> None:
+    """Fill the first four rows of `spectra`, from the newest frame of each."""
+    for row in range(len(frames)):
+        append_frame(linear.recent[row], frames[row])
+        multiply(linear.recent[row], linear.window, linear.samples)
+        forward(fft, linear.samples, linear.spectra[row])
 
 
 @inline
-def _around(values: Array, k: int) -> Array:
-    return load(values, LANES + k - 1) + 2.0 * load(values, LANES + k) + load(values, LANES + k + 1)
+def _add(sums: Array, k: int, value: Any) -> None:
+    store(sums, LANES + k, (1 - BLEND_WEIGHT) * load(sums, LANES + k) + value)
+
+
+@inline
+def _around(sums: Array, k: int) -> Any:
+    return load(sums, LANES + k - 1) + 2.0 * load(sums, LANES + k) + load(sums, LANES + k + 1)
+
+
+@inline
+def _blend(linear: Linear, fast_only: bool) -> tuple[float, float]:
+    """Fill row ECHO, and give the powers of the microphone and of that estimate."""
+    mic, slow, fast = linear.spectra[MIC], linear.spectra[SLOW_ECHO], linear.spectra[FAST_ECHO]
+    fits, heard, estimated = linear.fits, spread(0.0), spread(0.0)
+    for k in range(0, mic.shape[1], LANES):
+        d, y = load_complex(mic, k), load_complex(slow, k)
+        gap = load_complex(fast, k) - y
+        _add(fits[TOWARD], k, real((d - y) * conj(gap)) + QUIET**2)
+        _add(fits[APART], k, power(gap) + QUIET)
+    for k in range(0, mic.shape[1], LANES):
+        share = clip(_around(fits[TOWARD], k) / _around(fits[APART], k), 1.0 * fast_only, 1.0)
+        d, y = load_complex(mic, k), load_complex(slow, k)
+        y += share * (load_complex(fast, k) - y)
+        store(linear.spectra[ECHO], k, y)
+        _add(fits[HEARD], k, power(d) + QUIET)
+        _add(fits[ESTIMATED], k, power(y) + QUIET)
+        heard += power(d)
+        estimated += power(y)
+    return total(heard), total(estimated)
 
 
 @kernel
-def subtract(linear: Linear, trust: float, fast_only: bool) -> None:
-    """Fill rows ECHO and ERROR. `trust` is the share of the estimate that may be subtracted."""
-    mic, slow, fast = linear.spectra[MIC], linear.spectra[SLOW_ECHO], linear.spectra[FAST_ECHO]
-    echo, toward, apart, state = linear.spectra[ECHO], linear.fits[0], linear.fits[1], linear.state[0]
-    bins = mic.shape[1]
-    for k in range(0, bins, LANES):
-        gap = load_complex(fast, k) - load_complex(slow, k)
-        gain = real((load_complex(mic, k) - load_complex(slow, k)) * conj(gap))
-        store(toward, LANES + k, (1 - BLEND_WEIGHT) * load(toward, LANES + k) + gain + QUIET**2)
-        store(apart, LANES + k, (1 - BLEND_WEIGHT) * load(apart, LANES + k) + power(gap) + QUIET)
-    agreement = weight = heard = estimated = spread(0.0)
-    for k in range(0, bins, LANES):
-        share = clip(_around(toward, k) / _around(apart, k), 1.0 * fast_only, 1.0)
-        d, y = load_complex(mic, k), load_complex(slow, k)
-        y += share * (load_complex(fast, k) - y)
-        store(echo, k, y)
-        scale = 1.0 / (power(d) + power(y) + QUIET)
+def subtract(linear: Linear, trust: float, fast_only: bool) -> bool:
+    """Fill rows ECHO and ERROR. `trust` is the share of the estimate that may be subtracted.
+
+    True when an estimate that fitted the microphone has just stopped doing so.
+    """
+    mic, echo, state = linear.spectra[MIC], linear.spectra[ECHO], linear.state[0]
+    heard, estimated = _blend(linear, fast_only)
+    agreement, weight, floor = spread(0.0), spread(0.0), EMPTY * heard + QUIET
+    for k in range(0, min(mic.shape[1], SPEECH_BINS), LANES):
+        d, y = load_complex(mic, k), load_complex(echo, k)
+        scale = 1.0 / (power(d) + power(y) + floor)
         agreement += scale * real(d * conj(y))
         weight += scale * power(y)
-        heard += power(d)
-        estimated += power(y)
     state.agreement += HARM_WEIGHT * (total(agreement) + QUIET - state.agreement)
     state.weight += HARM_WEIGHT * (total(weight) + QUIET - state.weight)
-    state.share = trust * min(max(state.agreement / (HARMLESS * state.weight), 0.0), 1.0)
-    if total(estimated) > TOO_LOUD * total(heard):
-        state.share *= (total(heard) / total(estimated)) ** 0.5
-    for k in range(0, bins, LANES):
-        store(linear.spectra[ERROR], k, load_complex(mic, k) - state.share * load_complex(echo, k))
+    slope = state.agreement / state.weight
+    state.share = trust * min(max(slope / HARMLESS, 0.0), 1.0)
+    if estimated > TOO_LOUD * heard:
+        state.share *= (heard / estimated) ** 0.5
+    for k in range(0, mic.shape[1], LANES):
+        room = BIN_TOO_LOUD * _around(linear.fits[HEARD], k) / _around(linear.fits[ESTIMATED], k)
+        share = state.share * minimum(room, 1.0)
+        store(linear.spectra[ERROR], k, load_complex(mic, k) - share * load_complex(echo, k))
+    lost = state.fitted and slope < LOST
+    state.fitted = (state.fitted and not lost) or (slope > FITTING and state.weight > FITTING_BINS)
+    return lost
 
 
 @kernel

@@ -18,7 +18,7 @@ from rtcancel.filters.partitioned_kalman import FAST, SLOW, KalmanPair, learn, m
 from rtcancel.filters.partitioned_lanes import dot, fill, shared
 from rtcancel.rules.kalman import Kalman
 
-EMPHASIS_HZ = 900.0  # where the pre-emphasis starts to rise
+EMPHASIS_HZ = 800.0  # where the pre-emphasis starts to rise
 TRIAL_FRAMES = 10  # of the microphone's past, on which another delay can be tried
 SPARE_FRAMES = 8  # of the delay line, past the longest delay
 DIVERGED = 1e16  # the estimates' energy in a frame, far above what any sample that is let in can cause

@@ -12,16 +12,14 @@ FLOOR_RISE = 1.005  # for each frame, on that floor
 SIGNIFICANT = 0.1  # estimated echo power over the error's, from which the echo matters however quiet
 CANCELLING = 0.5  # error power over the microphone's, below which the filter itself proves an echo
 HOLD_FRAMES = 250  # 2 s: the longest delay and a reverberation, or a pause between two sentences
-PROBATION_FRAMES = 130  # of playing, for which an echo is assumed before one is found: the longest delay
-LOST_FRAMES = 600  # of playing with no sign of the echo, after which it is taken to be gone
+CREDIT = 10  # frames of playing for which each frame with a sign of the echo keeps it present
+MOST_CREDIT = 750  # 6 s
 RISE, FALL = 0.25, 0.04  # for each frame: fades of 30 and 200 ms
 
 
 def make_presence() -> Array:
     """`trust` is the share of the estimate to subtract, and `depth` the share of the suppression to apply."""
-    return records(
-        floor=float, hold=int, unproven=int, played=int, present=bool, ever=bool, trust=float, depth=float
-    )
+    return records(floor=float, hold=int, credit=int, present=bool, ever=bool, trust=float, depth=float)
 
 
 @inline
@@ -35,14 +33,13 @@ def judge(state: Any, reference: float, echo_share: float, error_ratio: float, f
     if reference > QUIET:
         state.floor = min(state.floor * FLOOR_RISE, reference) if state.floor > 0 else reference
     playing = reference > max(AUDIBLE, ABOVE_FLOOR * state.floor)
-    state.played += playing
     if found or error_ratio < CANCELLING:
-        state.present = state.ever = True
-        state.unproven = 0
+        state.credit = min(state.credit + CREDIT, MOST_CREDIT)
+        state.ever |= state.credit == MOST_CREDIT
     elif playing:
-        state.unproven += 1
-        state.present = state.present and state.unproven < LOST_FRAMES
+        state.credit = max(state.credit - 1, 0)
+    state.present = state.credit > 0
     heard = state.present and reference > QUIET and echo_share > SIGNIFICANT
     state.hold = HOLD_FRAMES if playing or heard else max(state.hold - 1, 0)
     state.trust = _fade(state.trust, state.present)
-    state.depth = _fade(state.depth, state.hold > 0 and (state.present or state.unproven < PROBATION_FRAMES))
+    state.depth = _fade(state.depth, state.hold > 0 and state.present)

@@ -94,7 +94,7 @@ def _explain(channel: Channel, rate: float) -> str | None:
         return None
     if cause := _misplaced(channel, rate):
         return cause
-    if not channel.presence["ever"][0]:
+    if not (channel.presence["ever"][0] or channel.presence["present"][0]):
         return (
             "The reference is unrelated to the microphone: no echo of it was found. With a headset that is "
             "as it should be. Otherwise pass what the loudspeaker played during this recording."

@@ -19,6 +19,7 @@ from rtcancel.filters.partitioned_lanes import (
     conj,
     load,
     load_complex,
+    minimum,
     power,
     spread,
     sqrt,
@@ -32,14 +33,16 @@ POINTS = 4 * BINS  # of the correlation over two frames
 REACH = 80  # points to either side that are searched: a little over half a frame
 SPARE_LAGS = 4  # frames past the longest delay, for the guard and the first reflections
 MEMORY = 0.99  # for each frame: 0.8 s
+DOUBTED = 0.1  # what is kept when the filter suddenly fails
 LEVEL_WEIGHT = 0.01  # of each frame, in the reference's mean spectrum
+BURST = 10.0  # most that a frame counts for in it, in times the mean or about full scale
 PAUSE = 0.02  # of that mean: a weaker bin counts for less, as its echo is likely lost in noise
-CLEAR_PEAK = 7.5  # peak over the correlation's RMS; unrelated speech seldom passes 6
-CLEAR_ENERGY = 3.5  # or a lag's energy over the mean, for a diffuse echo with no peak
+CLEAR_PEAK = 6.9  # peak over the correlation's RMS; unrelated speech seldom passes 6
+CLEAR_ENERGY = 2.8  # or a lag's energy over the mean, for a diffuse echo with no peak
 ONSET_SHARE = 0.3  # of the best lag's excess energy, from which an earlier lag is part of the echo
 ONSET_ENERGY = 2.0  # and its least energy over the mean
 ONSET_REACH = 16  # frames before the best lag that the echo may begin
-FEWEST_FRAMES = 6.0  # of evidence for a lag, so that the first frames cannot stand out by chance
+FEWEST_FRAMES = 3.0  # of evidence for a lag, so that the first frames cannot stand out by chance
 
 
 class Search(NamedTuple):
@@ -84,7 +87,8 @@ def _whiten(search: Search, mic: Array, reference: Array) -> float:
     newest, strength, heard = search.reference[found.newest], spread(0.0), spread(0.0)
     for k in range(0, BINS, LANES):
         x, d = load_complex(reference, k), load_complex(mic, k)
-        level = load(search.level, k) + LEVEL_WEIGHT * (power(x) + QUIET - load(search.level, k))
+        level = load(search.level, k)
+        level += LEVEL_WEIGHT * (minimum(power(x), BURST * (level + BURST)) + QUIET - level)
         store(search.level, k, level)
         x, d = x / sqrt(power(x) + PAUSE * level + QUIET), d / sqrt(power(d) + QUIET)
         store(newest, k, conj(x))
@@ -132,6 +136,15 @@ def _peak(search: Search, lag: int) -> tuple[float, float]:
     bend = before - 2 * top + after
     fraction = min(max(0.5 * (before - after) / bend, -0.5), 0.5) if bend != 0 else 0.0
     return (lag + 2 * (best + fraction) / POINTS) * search.size, top * top * POINTS / energy
+
+
+@inline
+def doubt(search: Search) -> None:
+    """Let most of the evidence go, so that a delay that has changed shows soon."""
+    for index in range(0, search.cross.size, LANES):
+        store(search.cross, index, DOUBTED * load(search.cross, index))
+    for lag in range(len(search.chance)):
+        search.chance[lag] *= DOUBTED**2
 
 
 @kernel

@@ -8,13 +8,14 @@ from rtcancel.cancellers.echo.features import BANDS, P_NOISE, Features, make_fea
 from rtcancel.cancellers.echo.network import Network, infer, make_network
 from rtcancel.core.native import inline, kernel
 from rtcancel.core.program import Array, records, unsaved
-from rtcancel.filters.partitioned_lanes import LANES, load, load_complex, maximum, sqrt, store
+from rtcancel.filters.partitioned_lanes import LANES, fill, load, load_complex, maximum, sqrt, store
 
-SILENT, TALKING = 0.1, 0.5  # probabilities of near-end speech at which the gate is shut and open
-GATE_RELEASE = 0.93  # for each frame: 80 dB a second, slow enough for the ends of words
-GATE_FLOOR = 0.01  # on top of the network's own gains
+TALKING = 0.5  # probability from which someone near counts as talking
+KNEE = 0.15  # gain below which the network's own is lowered further, as faint echo is still heard
+RELEASE = 0.6  # least share of a band's gain that is left a frame later, which spares the ends of words
+LEAST_GAIN = 1e-5
 TOP_BANDS = 4  # whose mean gain serves above 8 kHz
-NOISE_BIAS = 2.5  # a noise's mean power over the floor that is tracked
+NOISE_BIAS = 1.9  # a noise's mean power over the floor that is tracked
 NOISE_TABLE = 4096  # random values, of which each frame takes a run
 
 
@@ -22,21 +23,23 @@ class Suppressor(NamedTuple):
     features: Features
     network: Network
     state: Array  # one record
-    band_gains: Array  # work: and then the gain above the bands
+    proposed: Array  # work: the network's gain for each band
+    band_gains: Array  # the last that were applied
     gains: Array  # work: for each bin
-    band_of: Array  # each bin
+    band_of: Array  # each bin that is in one
     noise: Array  # complex, of unit power; empty without comfort noise
 
 
 def make_suppressor(rate: float, size: int, emphasis: float, comfort_noise: bool) -> Suppressor:
     features = make_features(rate, size, emphasis)
-    band_of = np.searchsorted(features.edges[:, 1], np.arange(size + LANES), side="right")
+    band_of = np.searchsorted(features.edges[:, 1], np.arange(features.edges[-1, 1]), side="right")
     noise = np.random.default_rng(0).normal(0, 0.5**0.5, (2, (NOISE_TABLE + size + LANES) * comfort_noise))
     return Suppressor(
         features=features,
         network=make_network(),
-        state=records(talking=float, gate=float, seed=int),
-        band_gains=unsaved(np.zeros(BANDS + 1, np.float32)),
+        state=records(talking=float, seed=int),
+        proposed=unsaved(np.zeros(BANDS, np.float32)),
+        band_gains=np.zeros(BANDS, np.float32),
         gains=unsaved(np.zeros(size + LANES, np.float32)),
         band_of=unsaved(band_of.astype(np.uint8)),
         noise=unsaved(noise.astype(np.float32)),
@@ -47,27 +50,31 @@ def make_suppressor(rate: float, size: int, emphasis: float, comfort_noise: bool
 def listen(suppressor: Suppressor) -> None:
     """Run the network on the newest features."""
     state = suppressor.state[0]
-    state.talking = infer(suppressor.network, suppressor.features.values, suppressor.band_gains)
-    opening = min((state.talking - SILENT) / (TALKING - SILENT), 1.0)
-    state.gate = max(opening, GATE_RELEASE * state.gate, GATE_FLOOR)
+    state.talking = infer(suppressor.network, suppressor.features.values, suppressor.proposed)
 
 
 @kernel
 def suppress(suppressor: Suppressor, spectrum: Array, depth: float) -> None:
     """Apply the gains to the linear output's spectrum: in full at a `depth` of 1, and not at all at 0."""
     state, band_gains, gains = suppressor.state[0], suppressor.band_gains, suppressor.gains
-    band_gains[BANDS] = 0
+    for band in range(0, BANDS, LANES):
+        gain = load(suppressor.proposed, band)
+        gain *= (1 + KNEE) * gain / (gain + KNEE)
+        store(band_gains, band, maximum(maximum(gain, RELEASE * load(band_gains, band)), LEAST_GAIN))
+    top = 0.0
     for band in range(BANDS - TOP_BANDS, BANDS):
-        band_gains[BANDS] += band_gains[band] / TOP_BANDS
-    for k in range(len(gains)):
+        top += band_gains[band] / TOP_BANDS
+    fill(gains, top)
+    for k in range(len(suppressor.band_of)):
         gains[k] = band_gains[suppressor.band_of[k]]
     state.seed = (state.seed * 1103515245 + 12345) % 2**31
     start, floor = (state.seed >> 16) % NOISE_TABLE, suppressor.features.bins[P_NOISE]
     for k in range(0, len(gains), LANES):
-        gain = (1 - depth) + depth * state.gate * load(gains, k)
+        gain = (1 - depth) + depth * load(gains, k)
         value = gain * load_complex(spectrum, k)
         if suppressor.noise.size:
             # Twice the power, as frames of noise add in power where frames of signal add in amplitude.
             missing = 2 * NOISE_BIAS * load(floor, k) * maximum(1.0 - gain * gain, 0.0)
             value += sqrt(missing) * load_complex(suppressor.noise, start + k)
         store(spectrum, k, value)
+    spectrum[1, 0] = spectrum[1, len(gains) - LANES] = 0  # the first and last bins are real

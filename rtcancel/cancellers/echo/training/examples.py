@@ -40,7 +40,7 @@ def _pool(values: Array) -> Array:
 
 
 def make_example(canceller: EchoCanceller, scene: Scene) -> Example:
-    """`canceller` must not suppress. Until it finds an echo, the noise is wanted along with the talker."""
+    """`canceller` must not suppress. Frames before it has found an echo get no gains to aim at."""
     canceller.reset()
     channel = canceller.prepare().state[0].state
     seen, left = np.asarray(channel.suppressor.features.values), np.asarray(channel.linear.spectra[ERROR])
@@ -57,7 +57,7 @@ def make_example(canceller: EchoCanceller, scene: Scene) -> Example:
         features[frame], errors[frame], trust[frame] = seen, left, trusted
     unit = np.float32(scene.level * FRAME**0.5)
     error, near = (errors[:, 0] + 1j * errors[:, 1])[:, : FRAME + 1] / unit, _spectra(scene.near) / unit
-    wanted = near + (1 - trust) * _spectra(scene.noise) / unit
+    error, wanted = trust * error, trust * near
     powers = _pool(abs(error) ** 2), _pool(abs(wanted) ** 2)
     correlation = _pool((error * wanted.conj()).real) / np.sqrt(powers[0] * powers[1] + 1e-30)
     targets = np.stack([*(power ** (COMPRESSION / 2) for power in powers), correlation], axis=1)

@@ -15,11 +15,13 @@ from rtcancel.core.program import Array
 
 Weights = dict[str, Any]
 
-STREAMS, CHUNK = 32, 100  # calls side by side, and frames that the gradient goes back through
+STREAMS, CHUNK = 32, 75  # calls side by side, and frames that the gradient goes back through
+STRIDE = 3  # frames for each one that is scored, as neighbours teach much the same
 PHASE_SHARE = 0.3  # of the spectral loss that sees phase; the rest compares magnitudes
 CHEWING = 0.5  # extra weight on taking too much
-DISTORTION_WEIGHT, DISTORTION_FLOOR = 0.012, 2e-3  # the log of the uncompressed error's power, down to this
-TALKING_WEIGHT = 0.02
+DISTORTION_WEIGHT, DISTORTION_FLOOR = 0.018, 2e-3  # the log of the uncompressed error's power, down to this
+LOSS_WEIGHT = 0.12  # and the power of the talker that is lost, so that no loud word goes cheaply
+TALKING_WEIGHT = 0.04
 LARGEST_WEIGHT = 32767 * WEIGHT_STEP
 SUMMARY_PACE = 0.4  # the summary has many inputs that move together, and learns more slowly
 
@@ -45,7 +47,7 @@ def _dense(matrix: Any, inputs: Any) -> Any:
     return inputs @ matrix[:-1] + matrix[-1]
 
 
-def run(weights: Weights, memory: Any, features: Any) -> tuple[Any, Any, Any]:
+def run(weights: Weights, memory: Any, features: Any, stride: int) -> tuple[Any, Any, Any]:
     """Logits of gains and of near-end speech, and the last memory, for (frame, stream, FEATURES, BANDS)."""
     frames, streams = features.shape[:2]
     recurrence, bias = weights["recurrence"][:-1], weights["recurrence"][-1]
@@ -61,6 +63,8 @@ def run(weights: Weights, memory: Any, features: Any) -> tuple[Any, Any, Any]:
     memory, memories = jax.lax.scan(
         remember, memory, _dense(weights["gates"], summary).reshape(frames, streams, -1)
     )
+    memories, features = memories[stride - 1 :: stride], features[stride - 1 :: stride]
+    frames = len(features)
     outputs = _dense(weights["context"], memories.reshape(frames * streams, -1))
     context = outputs[:, :-1].reshape(-1, CONTEXT, BANDS)
     inputs = jnp.concatenate([features.reshape(-1, FEATURES, BANDS), context], axis=1).transpose(1, 0, 2)
@@ -72,7 +76,8 @@ def run(weights: Weights, memory: Any, features: Any) -> tuple[Any, Any, Any]:
 
 
 def _loss(weights: Weights, memory: Any, batch: Example) -> tuple[Any, Any]:
-    logits, talking, memory = run(weights, memory, batch.features * np.float32(FEATURE_STEP))
+    logits, talking, memory = run(weights, memory, batch.features * np.float32(FEATURE_STEP), STRIDE)
+    batch = Example(*(part[STRIDE - 1 :: STRIDE] for part in batch))
     error, wanted, correlation = (batch.targets[:, :, row].astype(jnp.float32) for row in range(3))
     log_gain = jax.nn.log_sigmoid(logits)
     kept = jnp.exp(COMPRESSION * log_gain) * error
@@ -84,8 +89,11 @@ def _loss(weights: Weights, memory: Any, batch: Example) -> tuple[Any, Any]:
         axis=0
     )
     distortion = jnp.mean(jnp.log(jnp.maximum(distortion, 0) / DISTORTION_FLOOR + 1))
+    lost = jnp.mean(jax.nn.relu(wanted * correlation - kept) ** 2 @ (WIDTHS / WIDTHS.sum()))
     detection = jnp.mean(optax.sigmoid_binary_cross_entropy(talking, batch.talking) * (1 + batch.talking))
-    parts = jnp.stack([spectral, DISTORTION_WEIGHT * distortion, TALKING_WEIGHT * detection])
+    parts = jnp.stack(
+        [spectral, DISTORTION_WEIGHT * distortion, LOSS_WEIGHT * lost, TALKING_WEIGHT * detection]
+    )
     return parts.sum(), (parts, memory)
 
 
@@ -133,3 +141,7 @@ def quantise(weights: Weights) -> dict[str, Any]:
     return {
         name: np.rint(np.asarray(value) / WEIGHT_STEP).astype(np.int16) for name, value in weights.items()
     }
+
+
+def restore(stored: Any) -> Weights:
+    return {name: jnp.asarray(value * np.float32(WEIGHT_STEP)) for name, value in stored.items()}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy import fft, signal
+from scipy.ndimage import maximum_filter1d
 
 from rtcancel.cancellers.echo.training.voices import RATE
 from rtcancel.core.program import Array
@@ -16,7 +17,6 @@ class Scene(NamedTuple):
     mic: Array
     reference: Array
     near: Array  # the talker's part of the microphone
-    noise: Array  # and the noise's
     level: float  # the talker's RMS while talking, had there been one
 
 
@@ -64,7 +64,7 @@ def _talk(random: Generator, sounds: Sounds, length: int, odds: list[float], pau
     voice = sounds[kind][random.integers(len(sounds[kind]))] if kind != "buzz" else None
     slower = int(random.integers(17, 30) if kind == "recorded" else random.integers(17, 24))
     track, at = np.zeros(length * 20 // slower + 1, np.float32), 0
-    at += int(random.uniform(0, 1.2 * RATE)) * (random.random() < 0.7)
+    at += int(random.uniform(0, 1.1) ** 2 * RATE)
     while at < len(track):
         words = _buzz(random) if voice is None else voice[random.integers(len(voice))]
         start = random.integers(max(len(words) - 5 * RATE, 1))
@@ -93,6 +93,9 @@ def _noise(random: Generator, length: int) -> Array:
         rate = random.uniform(0.5, 12)
         knots = np.arange(0, time[-1] + 1, 1 / rate)
         noise *= np.exp(np.interp(time, knots, random.normal(0, random.uniform(0.05, 0.4), len(knots))))
+    elif random.random() < 0.25:  # traffic or wind
+        knots = np.arange(0, time[-1] + 3, random.uniform(0.4, 2))
+        noise *= np.exp(np.interp(time, knots, random.normal(0, 0.9, len(knots))))
     for _ in range(random.poisson(4) * (random.random() < 0.3)):
         click = noise[random.integers(length) :][:1600]
         click *= 1 + _db(random, 6, 26) * np.exp(-np.arange(len(click)) / random.uniform(30, 400))
@@ -120,24 +123,25 @@ def _room(random: Generator, reverberation: float, direct_db: float) -> Array:
 def _compress(random: Generator, samples: Array) -> Array:
     """A gain that falls when the signal is loud, as in a limiter."""
     peaks = abs(samples[: len(samples) // 64 * 64]).reshape(-1, 64).max(axis=1)
-    release = np.exp(-np.arange(200) / random.uniform(5, 60))
+    release = np.exp(-np.arange(200) / np.exp(random.uniform(0, 4)))
     held = (np.lib.stride_tricks.sliding_window_view(np.r_[np.zeros(199), peaks], 200) * release[::-1]).max(
         axis=1
     )
-    gains = np.minimum(1, peaks.max() * _db(random, -20, -3) / (held + 1e-9)) ** random.uniform(0.4, 1)
+    gains = np.minimum(1, peaks.max() * _db(random, -26, -3) / (held + 1e-9)) ** random.uniform(0.4, 1)
     return np.interp(np.arange(len(samples)), 64 * np.arange(len(gains)), gains)
 
 
 def _loudspeaker(random: Generator, samples: Array) -> Array:
-    x = samples / (abs(samples).max() + 1e-9)
+    x = _colour(random, samples, 4, 300, 2) if random.random() < 0.3 else samples  # an equaliser ahead of it
+    x = x / (abs(x).max() + 1e-9)
     if random.random() < 0.25:
         x = x * _compress(random, x)
         x /= abs(x).max() + 1e-9
     kind = random.integers(7)
     if kind == 0:
-        x = np.clip(x, -_db(random, -14, -1), _db(random, -14, -1))
+        x = np.clip(x * _db(random, 1, 24), -1, random.choice([1, random.uniform(0.5, 1)]))
     elif kind == 1:
-        x = np.tanh(x * random.uniform(1, 6))
+        x = np.tanh(x * _db(random, 0, 24))
     elif kind == 2:
         x = np.tanh(random.uniform(0.5, 2) * (x - 0.2 * x * x) * np.where(x > 0, 1, random.uniform(0.15, 1)))
     elif kind in (3, 4):  # a cone that rattles when low tones drive it far
@@ -148,12 +152,27 @@ def _loudspeaker(random: Generator, samples: Array) -> Array:
         )
         rattle += low**2 * random.standard_normal(len(x)) * _db(random, -25, 0)
         x = x + _colour(random, rattle, 6, 400) * _db(random, -26, -2)
-    return _colour(random, x, 4, np.exp(random.uniform(np.log(40), np.log(800))), random.uniform(-2, 2))
+    return _colour(random, x, 4, np.exp(random.uniform(np.log(40), np.log(800))), random.uniform(-2, 3))
 
 
-def _echo(random: Generator, played: Array) -> Array:
-    length, ideal = len(played), random.random() < 0.25
+def _overdrive(random: Generator, samples: Array) -> Array:
+    """A gain that holds the signal to about its usual level, so that every loud syllable distorts."""
+    limit = _active_rms(samples) * _db(random, -4, 10)
+    peaks = abs(samples) if random.random() < 0.6 else maximum_filter1d(abs(samples), random.integers(4, 300))
+    return limit / np.maximum(peaks, limit)
+
+
+def _echo(random: Generator, played: Array, overdriven: bool) -> Array:
+    length, ideal = len(played), random.random() < 0.3
     sound = played if ideal else _loudspeaker(random, played)
+    if overdriven:
+        sound = _colour(random, sound * _overdrive(random, sound), 4, 400, random.uniform(0, 5))
+    if not ideal and random.random() < 0.4:  # hisses come out rough, or mirrored by a poor resampler
+        edge = signal.butter(2, random.uniform(1500, 6000), "high", fs=RATE, output="sos")
+        top = signal.sosfilt(edge, sound)
+        rough = signal.lfilter([1], [1, -random.uniform(0.9, 0.999)], random.standard_normal(length))
+        carrier = rough if random.random() < 0.7 else np.cos(random.uniform(0.1, np.pi) * np.arange(length))
+        sound = sound + top * carrier / carrier.std() * _db(random, -20, 0)
     reverberation = random.uniform(0.6, 2) if random.random() < 0.15 else random.uniform(0.08, 0.6)
     direct_db = random.uniform(-20, 0) if random.random() < 0.35 else random.uniform(0, 16)
     cut = random.integers(500, 2000) if random.random() < 0.2 else None
@@ -175,11 +194,11 @@ def _echo(random: Generator, played: Array) -> Array:
         wobble = np.interp(time, np.arange(0, length, 8000), random.normal(0, 1.5, -(-length // 8000)))
         position = time * (1 + random.uniform(-2e-4, 2e-4)) + wobble * (random.random() < 0.4)
         echo = np.interp(4 * position, np.arange(4 * length), signal.resample_poly(echo, 4, 1))
-    delays = (
-        RATE * (random.uniform(0, 0.13, 2) if random.random() < 0.85 else random.uniform(0, 0.9, 2))
-    ).astype(int)
-    jump = random.integers(length) if random.random() < 0.07 else length
-    return np.r_[np.r_[np.zeros(delays[0]), echo][:jump], np.r_[np.zeros(delays[1]), echo][jump:length]]
+    delay = int(RATE * random.uniform(0, 0.13 if random.random() < 0.85 else 0.9))
+    source = time - delay
+    for _ in range(random.integers(1, 6) * (random.random() < 0.12)):  # buffers slip
+        source[random.integers(length) :] -= int(random.normal() * np.exp(random.uniform(1, 7.5)))
+    return np.r_[0, echo][np.clip(source + 1, 0, time + 1)]
 
 
 def make_scene(random: Generator, sounds: Sounds, length: int) -> Scene:
@@ -187,10 +206,16 @@ def make_scene(random: Generator, sounds: Sounds, length: int) -> Scene:
     if random.random() < 0.4:
         far = _convolve(far, _room(random, random.uniform(0.1, 0.6), random.uniform(0, 15)))
     far /= _active_rms(far)
-    if random.random() < 0.85:
+    overdriven = random.choice(["nothing", "loudspeaker", "microphone"], p=[0.86, 0.07, 0.07])
+    if overdriven != "nothing" and random.random() < 0.6:
+        far += _noise(random, length) * _db(random, -25, -6)
+    elif random.random() < 0.85:
         far += _noise(random, length) * (
             _db(random, -55, -18) if random.random() < 0.88 else _db(random, -15, 10)
         )
+    for _ in range(random.poisson(5) * (random.random() < 0.15)):  # knocks at the far end
+        knock = far[random.integers(length) :][: random.integers(20, 400)]
+        knock += random.standard_normal(len(knock)) * _db(random, 0, 18)
     reference = np.clip(far * _db(random, -38, -16) / _active_rms(far), -1, 1)
 
     near = _talk(random, sounds, length, [0.69, 0.19, 0.06, 0.02, 0.04], random.choice([0.1, 0.4, 1.5]))
@@ -198,24 +223,31 @@ def make_scene(random: Generator, sounds: Sounds, length: int) -> Scene:
         near = _convolve(near, _room(random, random.uniform(0.1, 0.7), random.uniform(-3, 15)))
     near /= _active_rms(near)
     turns = random.random()
-    if turns < 0.55:
-        start, stop = np.sort(random.uniform(0.1, 1.3, 2)) * length if turns > 0.2 else (length, length)
+    if turns < 0.6:
+        start, stop = np.sort(random.uniform(0.1, 1.3, 2)) * length if turns > 0.25 else (length, length)
         near *= np.clip(np.minimum(np.arange(length) - start, stop - np.arange(length)) / 400, 0, 1)
 
-    echo = _echo(random, reference)
+    echo = _echo(random, reference, overdriven == "loudspeaker")
+    if overdriven == "microphone":
+        echo = _colour(random, echo, 4, 400, random.uniform(0, 5))
     louder = _db(random, -12, 12) if random.random() < 0.7 else _db(random, -25, 28)
-    echo *= louder / _active_rms(echo) * (random.random() > 0.07)
+    echo *= louder / _active_rms(echo) * (random.random() > 0.03)
     noise = _noise(random, length) * (
-        _db(random, -60, -28) if random.random() < 0.5 else _db(random, -30, -7)
+        _db(random, -60, -28) if random.random() < 0.5 else _db(random, -30, -3)
     )
-    if turns <= 0.2:
-        noise *= louder * _db(random, 0, 8)
+    if turns <= 0.25:
+        noise *= louder * _db(random, 0, 5)
     mic = near + echo + noise
     gain = _compress(random, mic) if random.random() < 0.12 else np.ones(length)
-    gain *= (_db(random, 0, 12) if random.random() < 0.1 else _db(random, -26, 0)) / abs(mic * gain).max()
+    if overdriven == "microphone":
+        gain *= _overdrive(random, mic)
+    gain *= (_db(random, 0, 22) if random.random() < 0.08 else _db(random, -26, 0)) / abs(mic * gain).max()
     gain /= np.maximum(abs(mic * gain), 1)  # clipping
-    parts = [mic * gain, reference, near * gain, noise * gain]
+    parts = [mic * gain, reference, near * gain]
+    if random.random() < 0.3:  # resampled afterwards, which hides the clipping
+        taps = signal.firwin(33, random.uniform(6800, 7900), fs=RATE) * _db(random, -6, 0)
+        parts = [_convolve(part, taps) for part in parts]
     if random.random() < 0.06:  # a narrowband call
         parts = [_convolve(part, signal.firwin(129, 3850, fs=RATE, window=("kaiser", 10))) for part in parts]
-    mic, reference, near, noise = (part.astype(np.float32) for part in parts)
-    return Scene(mic, reference, near, noise, float(np.median(gain)))
+    heard, played, talker = (part.astype(np.float32) for part in parts)
+    return Scene(heard, played, talker, float(np.median(gain)))
