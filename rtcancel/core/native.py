@@ -98,7 +98,12 @@ def compile_function(
     sources = _digest_sources([template.__module__, owner.__module__]) if ours else ""
     digest = hashlib.sha256(f"{sources} {owner.__module__} {variant}".encode()).hexdigest()[:16]
     function.__qualname__ = f"{owner.__name__}_{digest}"
-    return numba.cfunc(signature, cache=ours, **OPTIONS)(function)
+    try:
+        return numba.cfunc(signature, cache=ours, **OPTIONS)(function)
+    except (RuntimeError, OSError):  # no folder can be written, or the disk is full
+        if not ours:
+            raise
+        return numba.cfunc(signature, **OPTIONS)(function)
 
 
 def _digest_sources(modules: Iterable[str]) -> str:

@@ -49,11 +49,6 @@ class Staging:
         self._created: list[Path] = []
         self._moves: dict[Path, Path] = {}
 
-    @property
-    def paths(self) -> list[Path]:
-        """The final paths reserved so far."""
-        return list(self._moves)
-
     def check(self, path: Path, *, replace: bool = False) -> None:
         """Refuse a final path that would destroy something."""
         if _identity(path) in self._inputs:

@@ -98,6 +98,7 @@ def test_a_records_list_picks_the_records(cli):
         (("in", "-o", "out", "--pair", "a*", "b*"), "no input is named like"),
         (("in", "-o", "out", "--format", "doc"), "extension"),
         (("in", "-o", "mine"), "summary.csv already exists"),
+        (("in", "-o", "out", "--set", "input=device:default"), "a batch works on files"),
         (("RECORDS", "-o", "out"), "line 1"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -31,3 +32,13 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert all(scene["snr_after_db"] > scene["snr_before_db"] + 10 for scene in scenes)
     assert (tmp_path / "rtcancel-demo/report.html").read_text().count("<section>") == 4
     assert set(site.rglob("*")) == before
+
+
+def test_it_runs_where_compiled_code_cannot_be_kept(tmp_path):
+    shutil.copytree(ROOT / "rtcancel", tmp_path / "rtcancel", ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in ("rtcancel/core/__pycache__", "rtcancel/rules/__pycache__", "cache"):
+        (tmp_path / blocked).touch()
+    code = "import rtcancel; print(rtcancel.__file__, *rtcancel.AdaptiveFilter(1).process([1.0], [1.0]))"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "NUMBA_CACHE_DIR": ""}
+    ended = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True)
+    assert ended.stdout.decode().split() == [str(tmp_path / "rtcancel/__init__.py"), "1.0"], ended.stderr

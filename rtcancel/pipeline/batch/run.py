@@ -34,6 +34,10 @@ def plan_jobs(
     force: bool = False,
 ) -> list[Job]:
     """A job for each recording. The configuration's own input, reference and outputs are replaced."""
+    if config.is_live:
+        raise InputError(
+            f"{config.place()}a batch works on files. Take the devices and pipes out of this pipeline."
+        )
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and a batch writes a folder. Name another.")
     folder = folder.absolute()
