@@ -31,7 +31,8 @@ KEPT_AGEING = 1.004  # for each frame, on the kept filter's ratio: 2 dB a second
 TRIAL_PARTITIONS = 14  # of the filter, which are enough to judge it by and keep the frame short
 TRIAL_WINS = 0.75  # error power over the present filter's
 WORKING = 0.25  # error power over the microphone's, below which a filter is left as it is
-OVERLOOKED_FRAMES = 450  # of a clear echo from a reference that the filter takes for silence
+DEAFENED_FRAMES = 125  # of a faint reference, before a burst is suspected
+USUAL_POWER = 0.05  # above real speech, and below even the pauses of floats that are in 16-bit counts
 NUDGE = 8  # samples by which the taps move up when drift has used up the delay
 
 
@@ -148,6 +149,13 @@ def error_ratio(pair: KalmanPair) -> float:
 
 
 @inline
+def _deafened(path: Path) -> bool:
+    """Whether a burst beyond full scale has made the filter take an ordinary reference for a pause."""
+    level, newest = path.pair.level[0], path.bank.powers[path.bank.clock[0].newest]
+    return level.faint > DEAFENED_FRAMES and level.squares > level.sums and newest < USUAL_POWER
+
+
+@inline
 def _wanted_move(path: Path, onset: int) -> int:
     """Samples by which the delay should grow for an echo that begins in this frame: mostly none."""
     size, delay = len(path.frame), path.state[0].delay
@@ -166,7 +174,7 @@ def align(aligner: Aligner, path: Path, found: Any, first: bool, learns: bool) -
     aligner.errors[path.bank.clock[0].blocks % TRIAL_FRAMES] = dot(errors, errors)
     state.alert = max(state.alert - 1, 0)
     state.rest = min(max(state.rest - 1, 0), ALERT_REST if state.alert else REST_FRAMES)
-    if min(path.pair.level[0].faint, found.steady) > OVERLOOKED_FRAMES:
+    if _deafened(path) and found.steady >= STEADY_FRAMES:
         forget_level(path.pair)
     move = NUDGE if path.state[0].delay < SHORTEST_DELAY else 0
     ratio, opens = error_ratio(path.pair), False

@@ -25,6 +25,7 @@ from rtcancel.filters.partitioned_lanes import (
 MIC, SLOW_ECHO, FAST_ECHO, REFERENCE, ECHO, ERROR = range(6)  # rows of Linear.spectra
 TOWARD, APART, HEARD, ESTIMATED = range(4)  # rows of Linear.fits; the first two give the fast filter's share
 BLEND_WEIGHT = 0.2  # of each frame, in the fit of the blend
+BLEND_DOUBT = 0.25  # of the error's power: a smaller gap between the two is likely the talker's doing
 HARM_WEIGHT = 0.2  # of each frame, in the fit of the estimate to the microphone
 HARMLESS = 0.22  # the least slope of that fit at which the estimate is subtracted in full
 TOO_LOUD = (
@@ -85,7 +86,7 @@ def _blend(linear: Linear, fast_only: bool) -> tuple[float, float]:
         d, y = load_complex(mic, k), load_complex(slow, k)
         gap = load_complex(fast, k) - y
         _add(fits[TOWARD], k, real((d - y) * conj(gap)) + QUIET**2)
-        _add(fits[APART], k, power(gap) + QUIET)
+        _add(fits[APART], k, power(gap) + BLEND_DOUBT * power(d - y) + QUIET)
     for k in range(0, mic.shape[1], LANES):
         share = clip(_around(fits[TOWARD], k) / _around(fits[APART], k), 1.0 * fast_only, 1.0)
         d, y = load_complex(mic, k), load_complex(slow, k)

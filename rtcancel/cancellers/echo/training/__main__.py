@@ -6,16 +6,18 @@ Needs jax and optax, and the sounds that voices.py names. Copy the result over n
 """
 
 import argparse
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
 from rtcancel.cancellers.echo import EchoCanceller
 from rtcancel.cancellers.echo.training.examples import FRAME, FRAMES, make_example
-from rtcancel.cancellers.echo.training.scenes import make_scene
+from rtcancel.cancellers.echo.training.scenes import make_clean_scene, make_scene
 from rtcancel.cancellers.echo.training.voices import RATE, load_sounds
 
 REPORT_STEPS = 500
+MAKERS = (make_clean_scene, *[make_scene] * 4)  # which take turns
 
 
 def main() -> None:
@@ -36,7 +38,8 @@ def main() -> None:
     from rtcancel.cancellers.echo.training import model
 
     sounds, canceller = load_sounds(args.asterisk), EchoCanceller(RATE, suppress=False)
-    scenes = (make_scene(np.random.default_rng(seed), sounds, FRAMES * FRAME) for seed in range(args.scenes))
+    seeds = zip(range(args.scenes), cycle(MAKERS), strict=False)
+    scenes = (make(np.random.default_rng(seed), sounds, FRAMES * FRAME) for seed, make in seeds)
     examples = [make_example(canceller, scene) for scene in scenes]
     first = (
         model.restore(np.load(args.start)) if args.start else model.first_weights(np.random.default_rng(0))

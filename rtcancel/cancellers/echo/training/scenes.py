@@ -11,6 +11,7 @@ from rtcancel.cancellers.echo.training.voices import RATE
 from rtcancel.core.program import Array
 
 Sounds = dict[str, list[list[Array]]]
+CLEAN_LEVEL = 0.03  # RMS of full scale
 
 
 class Scene(NamedTuple):
@@ -55,7 +56,9 @@ def _buzz(random: Generator) -> Array:
         return envelope * _colour(random, random.standard_normal(len(time)), 5, 100, random.uniform(-6, 0))
     pitch = random.uniform(85, 300) * (1 + random.uniform(0, 0.2) * np.sin(random.uniform(2, 9) * time))
     phase = 2 * np.pi * np.cumsum(pitch) / RATE
-    return envelope * sum(np.sin(k * phase) / k for k in range(1, random.integers(2, 22)))
+    tone = signal.sawtooth(phase) if random.random() < 0.7 else np.sin(phase) + np.sin(2 * phase) / 2
+    tone = _colour(random, tone, 9, random.uniform(50, 500), random.uniform(-3, 4))
+    return envelope * tone / tone.std()
 
 
 def _talk(random: Generator, sounds: Sounds, length: int, odds: list[float], pause: float) -> Array:
@@ -199,6 +202,23 @@ def _echo(random: Generator, played: Array, overdriven: bool) -> Array:
     for _ in range(random.integers(1, 6) * (random.random() < 0.12)):  # buffers slip
         source[random.integers(length) :] -= int(random.normal() * np.exp(random.uniform(1, 7.5)))
     return np.r_[0, echo][np.clip(source + 1, 0, time + 1)]
+
+
+def make_clean_scene(random: Generator, sounds: Sounds, length: int) -> Scene:
+    """A quiet room and a good loudspeaker, where the filter converges before someone, maybe faint, speaks."""
+    far, near = (_talk(random, sounds, length, [0.5, 0.15, 0.1, 0.0, 0.25], 0.15) for _ in range(2))
+    far = far / _active_rms(far) + _noise(random, length) * _db(random, -70, -35)
+    echo = _convolve(far, _room(random, random.uniform(0.05, 0.3), random.uniform(-5, 12)))
+    echo = np.r_[np.zeros(random.integers(RATE // 10)), echo][:length]
+    level = _db(random, -26, 6)
+    near *= (
+        level
+        / _active_rms(near)
+        * np.clip((np.arange(length) - random.uniform(0.2, 0.8) * length) / 400, 0, 1)
+    )
+    mic = echo + near + _noise(random, length) * level * _db(random, -55, -25)
+    heard, played, talker = (CLEAN_LEVEL * part.astype(np.float32) for part in (mic, far, near))
+    return Scene(heard, played, talker, CLEAN_LEVEL * level)
 
 
 def make_scene(random: Generator, sounds: Sounds, length: int) -> Scene:
