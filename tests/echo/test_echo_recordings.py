@@ -1,0 +1,63 @@
+"""Regressions on recordings, by the cheap measures of benchmarks/echo_quality.py, which has the others."""
+
+import numpy as np
+import pytest
+
+from benchmarks import echo_quality as quality
+from rtcancel import EchoCanceller
+
+
+def run(clip, **options):
+    return EchoCanceller(clip.rate, **options).process(clip.mic, clip.ref)
+
+
+def mean_erle(clips):
+    return np.mean([quality.erle(clip.mic, run(clip)) for clip in clips])
+
+
+def mean_sdr(clips, **options):
+    return np.mean(
+        [quality.sdr(run(clip, **options), clip.near, 1024 * clip.rate // 16000) for clip in clips]
+    )
+
+
+@pytest.mark.parametrize(("kind", "least"), [("far-only", 45), ("hard-delay", 37)])
+def test_echo_alone_is_removed(corpus, kind, least):
+    assert mean_erle(quality.load(corpus, kind)) > least
+
+
+@pytest.mark.parametrize(
+    ("kind", "suppress", "least"),
+    [
+        ("known-talker", True, 13),
+        ("known-talker", False, 11.5),
+        ("path-change", True, 11),
+        ("path-change", False, 11),
+        ("nonlinear", True, 5),
+    ],
+)
+def test_the_talker_is_kept(corpus, kind, suppress, least):
+    assert mean_sdr(quality.load(corpus, kind), suppress=suppress) > least
+
+
+@pytest.mark.parametrize(
+    "name", ["850 ms more delay", "drift -200 ppm", "reference 30 dB down", "8 kHz", "44.1 kHz"]
+)
+def test_variations_change_little(corpus, name):
+    vary = quality.VARIATIONS[name]
+    assert mean_erle(map(vary, quality.load(corpus, "far-only"))) > 40
+    assert mean_sdr(map(vary, quality.load(corpus, "known-talker"))) > 11
+
+
+def test_a_talker_with_no_echo_is_untouched(corpus):
+    headsets = [clip._replace(mic=clip.near) for clip in quality.load(corpus, "known-talker")]
+    for clip in [*quality.load(corpus, "near-only"), *headsets]:
+        latency = EchoCanceller(clip.rate).latency
+        assert np.array_equal(run(clip)[latency:], clip.mic[:-latency])
+
+
+def test_ten_minutes_end_as_well_as_they_begin(corpus):
+    rows = quality.ten_minutes(corpus, run)
+    first_erle, first_sdr, last_erle, last_sdr = (next(rows)[1] for _ in range(4))
+    assert last_erle > min(first_erle, 50) - 3
+    assert last_sdr > first_sdr - 1
