@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
+import soundfile
 from echo.echo_support import RATE, aligned, cancel, echo_of, hiss, part, talker
 
 from rtcancel import EchoCanceller
 
-from support import db
+from support import SAMPLES, db
 
 FAR = talker(8)
 MIC = echo_of(FAR) + hiss(FAR)
@@ -48,6 +49,11 @@ def test_poor_cancellation_is_explained(mic, reference, words):
     canceller = cancel(mic, reference)[1]
     assert any(words in note for note in canceller.diagnose()), canceller.diagnose()
     json.dumps(canceller.metrics, allow_nan=False)
+
+
+def test_the_sample_call_ends_with_its_true_delay():
+    (mic, rate), (reference, _) = (soundfile.read(SAMPLES / f"echo_{name}.wav") for name in ("mic", "ref"))
+    assert cancel(mic, reference, rate)[1].metrics["delay_ms"] == pytest.approx(120, abs=1)
 
 
 def primed(mic, reference):

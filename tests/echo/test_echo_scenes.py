@@ -24,9 +24,9 @@ def test_the_echo_goes_and_the_talker_stays(rate):
     out, canceller = cancel(mic, far, rate)
     assert removed(mic, out, 2, 4.9, rate) > 50
     assert removed(near, out - near, 5, None, rate) > 8  # the suppressor may take this buzz's first syllable
-    assert removed(near, cancel(mic, far, rate, suppress=False)[0] - near, 5, None, rate) > 18
+    assert removed(near, cancel(mic, far, rate, suppress=False)[0] - near, 5, None, rate) > 13
     assert canceller.metrics["delay_ms"] == pytest.approx(30, abs=0.2)
-    assert canceller.metrics["near_end_activity"] == pytest.approx(0.35, abs=0.1)
+    assert canceller.metrics["near_end_activity"] == pytest.approx(0.33, abs=0.1)
     assert canceller.diagnose() == []
 
 

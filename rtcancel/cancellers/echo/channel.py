@@ -5,7 +5,14 @@ The output is the microphone, delayed, less what was removed. So it is exact whe
 
 from typing import Any, NamedTuple
 
-from rtcancel.cancellers.echo.align import ALERT_FRAMES, STEADY_FRAMES, Aligner, align, error_ratio
+from rtcancel.cancellers.echo.align import (
+    ALERT_FRAMES,
+    SETTLED_FRAMES,
+    STEADY_FRAMES,
+    Aligner,
+    align,
+    error_ratio,
+)
 from rtcancel.cancellers.echo.delay_line import write
 from rtcancel.cancellers.echo.drift import Drift, expect_slip, follow
 from rtcancel.cancellers.echo.features import describe
@@ -116,7 +123,7 @@ def _run_frame(channel: Channel, frozen: bool) -> None:
     count_frame(channel.meter, energies, echoing, suppressor.state[0].talking > TALKING)
     draw_sketch(channel.meter, intake.mic, intake.reference, presence.hold > 0)
     counts.reference_energy += played
-    if found.steady >= STEADY_FRAMES:
+    if found.steady >= (SETTLED_FRAMES if counts.timed else STEADY_FRAMES):  # a brief peak may be chance
         counts.timed, counts.peak = True, found.peak
     synthesise(linear, fft, channel.removed)
 
