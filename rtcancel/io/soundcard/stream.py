@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rtcancel.io.soundcard.bridge import Bridge
 from rtcancel.io.soundcard.callback import LOAD_BINS, LOAD_STEP, PORT, WORK_FRAMES, compiled_callback
 from rtcancel.io.soundcard.devices import Device, Kind
 from rtcancel.io.soundcard.portaudio import ANSWER_SECONDS, RESTART, within
+from rtcancel.io.soundcard.priority import Priority
 
 STALL_SECONDS = 2.0  # without a callback. With closing, that ends a run within 5 s
 CLOSE_SECONDS = 1.0
@@ -33,6 +35,7 @@ class Stream:
         self._histogram = np.zeros(LOAD_BINS, np.int64)
         self._seen, self._silent_seconds = 0, 0.0
         self._xruns_before = self._dropouts_before = 0
+        self._priority = Priority()
         callback = compiled_callback()
         self._stream, self.is_compiled = within(
             ANSWER_SECONDS, lambda: self._open(callback, rate, block, latency), f"opening {self.name}"
@@ -81,8 +84,11 @@ class Stream:
         self._port["entry"], self._port["table"] = program.entry, program.table
 
     def start(self) -> None:
+        start = self._stream.start
+        if self.is_compiled and self._port["entry"]:
+            start = partial(self._priority.start, start)
         try:
-            within(ANSWER_SECONDS, self._stream.start, f"starting {self.name}")
+            within(ANSWER_SECONDS, start, f"starting {self.name}")
         except portaudio.sounddevice().PortAudioError as error:
             raise RunError(f"{self.name} does not start ({error.args[0]}). {RESTART}") from None
 
@@ -97,6 +103,7 @@ class Stream:
             )
 
     def close(self) -> None:
+        self._priority.drop()
         try:
             within(CLOSE_SECONDS, self._stream.close, f"closing {self.name}")
         except RunError:
