@@ -21,6 +21,7 @@ from rtcancel import AdaptiveFilter
 
 HERE = Path(__file__).resolve().parent
 SAMPLES, PADASIP_SAMPLES, BLOCK, RUNS = 48_000, 3_000, 160, 15
+CHUNK = 25 * BLOCK
 
 
 def best(jobs: dict[str, Callable[[], object]], runs: int = RUNS) -> dict[str, float]:
@@ -84,17 +85,16 @@ def user_rule(taps: int) -> str:
 
 
 def call_cost(dtype: type) -> str:
-    """Blocks against one long call: the difference is what each call costs beyond the work on its samples."""
-    primary, reference = ((signal * 1000).astype(dtype) for signal in scene(32))
-    blocks = [(primary[i : i + BLOCK], reference[i : i + BLOCK]) for i in range(0, SAMPLES, BLOCK)]
+    """`process` on one block, less the kernel alone, which is timed on whole chunks to hide its call."""
+    primary, reference = ((signal[:CHUNK] * 1000).astype(dtype) for signal in scene(32))
+    blocks = [(primary[i : i + BLOCK], reference[i : i + BLOCK]) for i in range(0, CHUNK, BLOCK)]
     stage = AdaptiveFilter(32, "nlms", "nrvss")
-    times = best(
-        {
-            "blocks": lambda: [stage.process(*block) for block in blocks],
-            "whole": partial(stage.process, primary, reference),
-        }
-    )
-    cost = (times["blocks"] - times["whole"]) / len(blocks) / 1000
+    program = stage.prepare(dtype=dtype)
+    signals = np.array([primary, reference, primary], float)
+    entry = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 8)(program.entry)
+    kernel = partial(entry, program.table, *(row.ctypes.data for row in signals), CHUNK, 1, 1, 0)
+    times = best({"blocks": lambda: [stage.process(*block) for block in blocks], "kernel": kernel}, 2000)
+    cost = (times["blocks"] - times["kernel"]) / len(blocks) / 1000
     return f"A call on {BLOCK} samples of {dtype.__name__} costs {cost:.1f} us beyond its kernel."
 
 

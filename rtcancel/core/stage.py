@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from rtcancel.core.errors import InputError
-from rtcancel.core.program import ENTRY, Array, Frames, Program, Routine
+from rtcancel.core.program import Array, Frames, Program, Routine
 
 MAX_CHANNELS = 4096
 MAX_REFERENCES = 64
@@ -17,7 +17,7 @@ CHUNK_FRAMES = 4096  # most frames in one kernel call
 CHUNK_VALUES = 1 << 16  # and most samples of all channels, so that the buffers stay in cache
 INT16_SCALE = 32768.0
 _INT16_LOW, _INT16_HIGH = np.array(-32768.0), np.array(32767.0)
-_EntryPoint = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * len(ENTRY.args))  # calls release the GIL
+_EntryPoint = ctypes.CFUNCTYPE(None)  # calls release the GIL; arguments are converted ahead, in `fit`
 
 
 class Layout(NamedTuple):
@@ -234,7 +234,8 @@ class _Feeder:
             for view, signal in ((self._primary, primary), (self._reference, reference))
             if self._knows_full_scale and signal is not None and signal.dtype == np.int16
         ]
-        self._arguments = (self.program.table, *self._addresses, frames, *self.layout[:2])
+        values = (self.program.table, *self._addresses, frames, *self.layout[:2])
+        self._arguments = [tuple(map(ctypes.c_ssize_t, (*values, frozen))) for frozen in (False, True)]
         self.form = _form(primary, reference)
 
     def run(self, primary: Any, reference: Any, frozen: bool) -> Array:
@@ -243,7 +244,7 @@ class _Feeder:
             self._reference[...] = reference
         for view in self._scaled:
             view *= 1 / INT16_SCALE
-        self._entry(*self._arguments, frozen)
+        self._entry(*self._arguments[1 if frozen else 0])
         out = self._out
         if self._rounds:
             if self._knows_full_scale:
