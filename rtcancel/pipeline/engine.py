@@ -188,6 +188,18 @@ class _Run:
         for sink in self._sinks:
             sink.write(block)
 
+    def _state_notes(self) -> Iterator[str]:
+        """Where stopping and resuming does not give the bits of one run."""
+        saves, loads = self._config.save_state, self._config.load_state
+        resamples = any(unit.stage is None or set(unit.lead_rates) - {unit.rate} for unit in self._plan.units)
+        if resamples and (saves or loads):
+            yield "Resampling is not part of saved state, so a resumed run differs slightly from a whole one."
+        if saves and any(step.wanted_more for step in self.filterings):
+            yield (
+                "This part is shorter than the look-ahead, so resuming differs slightly from one whole run. "
+                "For the same bits, use --causal on all of them."
+            )
+
     def summary(self, elapsed: float) -> Summary:
         config, plan = self._config, self._plan
         outcomes = [sink.finish() for sink in self._sinks]
@@ -199,12 +211,7 @@ class _Run:
             if isinstance(step, Filtering):
                 stages[-1] |= describe_levels(unit, step.before, step.after) | {"metrics": step.metrics}
                 notes += _silence_notes(step) or step.diagnosis
-        if (config.save_state or config.load_state) and any(
-            unit.stage is None or set(unit.lead_rates) - {unit.rate} for unit in plan.units
-        ):
-            notes.append(
-                "Resampling is not part of saved state, so a resumed run differs slightly from a whole one."
-            )
+        notes += self._state_notes()
         for path, outcome in zip(config.output, outcomes, strict=True):
             notes += outcome.notes
             if outcome.clipped:

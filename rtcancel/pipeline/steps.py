@@ -54,6 +54,7 @@ class Filtering:
         self.before, self.after = Levels(len(unit.channels)), Levels(len(unit.channels))
         self.reference = Levels(len(unit.leads))
         self.keeps_state = False
+        self.wanted_more = False  # whether a segment ended before the look-ahead was full
         self.state: dict[str, np.ndarray] = {}  # with `keeps_state`: as it was after the last real sample
         self.metrics = stage.metrics
         self.diagnosis: list[str] = []
@@ -119,6 +120,7 @@ class Filtering:
             if self._fresh:
                 self._stage.reset()
             if self._lookahead:
+                self.wanted_more = frames < self._lookahead
                 self._stage.prime(primary[: self._lookahead], reference[: self._lookahead])
             self._skip = self._stage.latency
         self.before.add(primary)

@@ -102,6 +102,12 @@ def test_state_from_another_configuration_is_refused_with_the_reason(cli, comman
     assert reason in cli(*command, "--load-state", "s", status=2).err
 
 
+def test_a_part_shorter_than_the_look_ahead_is_noted(cli):
+    command = ("mains", SAMPLES / "ecg.csv", "--save-state", "s", "--force")
+    assert "shorter than the look-ahead" in cli(*command).out
+    assert "look-ahead" not in cli(*command, "--causal").out
+
+
 def test_a_later_version_or_a_pickle_is_refused(cli):
     cli(*FILTER, "--save-state", "s")
     with zipfile.ZipFile("s") as archive:
