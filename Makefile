@@ -15,7 +15,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Installs the peers. docs/performance.md has the command of each benchmark.
+# Installs the peers, and runs the first benchmark. docs/performance.md has the commands of the others.
 benchmark: .venv/installed-benchmark
 	$(BIN)/python benchmarks/filter_speed.py
 
