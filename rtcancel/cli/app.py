@@ -14,23 +14,33 @@ from rtcancel.cli import algorithms, batch, clean, compare, demo, devices, live,
 from rtcancel.cli.terminal import say
 from rtcancel.core.errors import InputError, RunError
 
-COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Try it": [demo.demo],
-    "Clean a recording": [clean.echo, clean.mains, clean.eog, clean.filter, clean.convert],
-    "Live": [live.live, devices.devices],
-    "Pipelines": [pipelines.run, pipelines.check, batch.batch, pipelines.schema],
-    "Algorithms": [algorithms.algorithms, compare.compare, reproduce.reproduce],
-}
+COMMANDS: tuple[Callable[..., None], ...] = (
+    demo.demo,
+    clean.echo,
+    clean.mains,
+    clean.eog,
+    clean.filter,
+    clean.convert,
+    live.live,
+    devices.devices,
+    pipelines.run,
+    pipelines.check,
+    batch.batch,
+    pipelines.schema,
+    algorithms.algorithms,
+    compare.compare,
+    reproduce.reproduce,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,  # drawing help with rich takes longer than all the rest of starting up
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for panel, functions in COMMANDS.items():
-    for function in functions:
-        app.command(rich_help_panel=panel)(function)
+for command in COMMANDS:
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -8,7 +8,7 @@ from rtcancel.cli import options
 
 Reference = Annotated[
     str | None,
-    Argument(metavar="[REFERENCE]", help="The reference. Leave it out if it is a channel of the first."),
+    Argument(metavar="REFERENCE", help="The reference. Leave it out if it is a channel of the first."),
 ]
 
 

@@ -7,8 +7,6 @@ from typer import Argument, Context, Option
 
 from rtcancel.cli import options
 
-SCENARIO, RECORDING = "Simulated scenario", "Recording"
-
 
 class Input(StrEnum):
     gaussian = "gaussian"
@@ -43,10 +41,10 @@ class Ranking(StrEnum):
 def compare(
     context: Context,
     primary: Annotated[
-        str | None, Argument(metavar="[PRIMARY]", help="A recording. Without one, a scenario is simulated.")
+        str | None, Argument(metavar="PRIMARY", help="A recording. Without one, a scenario is simulated.")
     ] = None,
     reference: Annotated[
-        str | None, Argument(metavar="[REFERENCE]", help="Its reference, unless that is one of its channels.")
+        str | None, Argument(metavar="REFERENCE", help="Its reference, unless that is one of its channels.")
     ] = None,
     update: Annotated[
         list[str] | None, Option(metavar="SPEC", help='An update, or "all". Repeatable; nlms by default.')
@@ -67,53 +65,35 @@ def compare(
             "--output", "-o", metavar="FILE", help="The plots, as .png, .svg or .pdf; a new file by default."
         ),
     ] = None,
-    input: Annotated[Input, Option(help="What drives the path.", rich_help_panel=SCENARIO)] = Input.gaussian,
+    input: Annotated[Input, Option(help="What drives the path.")] = Input.gaussian,
     colour: Annotated[
         float,
-        Option(
-            "--colour",
-            "--color",
-            metavar="A",
-            help="x(n) = A x(n-1) + u(n); 0 is white.",
-            rich_help_panel=SCENARIO,
-        ),
+        Option("--colour", "--color", metavar="A", help="x(n) = A x(n-1) + u(n); 0 is white."),
     ] = 0.0,
-    snr: Annotated[
-        float, Option(metavar="DB", help="Path output over noise.", rich_help_panel=SCENARIO)
-    ] = 30.0,
-    noise: Annotated[Noise, Option(help="The kind of noise.", rich_help_panel=SCENARIO)] = Noise.gaussian,
-    change: Annotated[
-        Change, Option(help="What happens to the path halfway.", rich_help_panel=SCENARIO)
-    ] = Change.new,
+    snr: Annotated[float, Option(metavar="DB", help="Path output over noise.")] = 30.0,
+    noise: Annotated[Noise, Option(help="The kind of noise.")] = Noise.gaussian,
+    change: Annotated[Change, Option(help="What happens to the path halfway.")] = Change.new,
     walk: Annotated[
         float,
-        Option(metavar="VARIANCE", help="Each tap's random step, such as 1e-9.", rich_help_panel=SCENARIO),
+        Option(metavar="VARIANCE", help="Each tap's random step, such as 1e-9."),
     ] = 0.0,
     samples: Annotated[
         int | None,
-        Option(metavar="N", help="In each run; by default to suit the taps.", rich_help_panel=SCENARIO),
+        Option(metavar="N", help="In each run; by default to suit the taps."),
     ] = None,
-    runs: Annotated[int, Option(metavar="N", help="Runs to average.", rich_help_panel=SCENARIO)] = 20,
-    seed: Annotated[
-        int, Option(metavar="N", help="Another draws other signals.", rich_help_panel=SCENARIO)
-    ] = 0,
+    runs: Annotated[int, Option(metavar="N", help="Runs to average.")] = 20,
+    seed: Annotated[int, Option(metavar="N", help="Another draws other signals.")] = 0,
     channel: Annotated[
         str | None,
-        Option(
-            "--channel", "--channels", metavar="NAME", help="The channel to clean.", rich_help_panel=RECORDING
-        ),
+        Option("--channel", "--channels", metavar="NAME", help="The channel to clean."),
     ] = None,
     reference_channels: options.ReferenceChannels = None,
     truth: Annotated[
         str | None,
-        Option(metavar="FILE", help="The signal without the interference.", rich_help_panel=RECORDING),
+        Option(metavar="FILE", help="The signal without the interference."),
     ] = None,
-    change_at: Annotated[
-        float | None, Option(metavar="SECONDS", help="When the path changes.", rich_help_panel=RECORDING)
-    ] = None,
-    duration: Annotated[
-        float | None, Option(metavar="SECONDS", help="Use only this much of it.", rich_help_panel=RECORDING)
-    ] = None,
+    change_at: Annotated[float | None, Option(metavar="SECONDS", help="When the path changes.")] = None,
+    duration: Annotated[float | None, Option(metavar="SECONDS", help="Use only this much of it.")] = None,
     rate: options.Rate = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,

@@ -7,7 +7,6 @@ from typer import Context, Option
 from rtcancel.cli import options
 from rtcancel.core.errors import InputError, quote, suggest
 
-STAGE, SOUND = "What to cancel", "Rates and buffers"
 STAGE_FLAGS = {
     "echo": ("linear", "tail", "comfort_noise", "update"),
     "filter": ("taps", "update"),
@@ -17,11 +16,11 @@ VIRTUAL_MIC_NAME = "rtcancel"
 
 
 def _stage_option(metavar: str, help: str) -> Any:
-    return Option(metavar=metavar, help=help, rich_help_panel=STAGE)
+    return Option(metavar=metavar, help=help)
 
 
 def _sound_option(metavar: str, help: str) -> Any:
-    return Option(metavar=metavar, help=help, rich_help_panel=SOUND)
+    return Option(metavar=metavar, help=help)
 
 
 def live(
@@ -50,12 +49,10 @@ def live(
         Option(metavar="DIR", help="Keep the raw signals there, with a pipeline that replays them."),
     ] = None,
     stage: Annotated[str | None, _stage_option("TYPE", "echo (the default), mains or filter.")] = None,
-    linear: Annotated[
-        bool, Option("--linear", help="Turn the residual echo suppressor off.", rich_help_panel=STAGE)
-    ] = False,
+    linear: Annotated[bool, Option("--linear", help="Turn the residual echo suppressor off.")] = False,
     tail: Annotated[float | None, _stage_option("SECONDS", "The room's response; 0.25 by default.")] = None,
     comfort_noise: Annotated[
-        bool, Option("--comfort-noise", help="Fill what is suppressed with noise.", rich_help_panel=STAGE)
+        bool, Option("--comfort-noise", help="Fill what is suppressed with noise.")
     ] = False,
     taps: Annotated[int | None, _stage_option("N", "Use a plain adaptive filter of this length.")] = None,
     frequency: Annotated[float | None, _stage_option("HZ", "Remove mains hum of this frequency.")] = None,

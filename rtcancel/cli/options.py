@@ -4,8 +4,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-RUN, FILES = "Running", "Reading CSV and .npy"
-
 Input = Annotated[str, Argument(metavar="INPUT", help="A recording, or physionet:DATABASE/RECORD.")]
 ConfigFile = Annotated[str, Argument(metavar="CONFIG", help="A YAML pipeline.")]
 Output = Annotated[
@@ -34,23 +32,13 @@ Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Override a key, such as stages.0.taps=512.")
 ]
 
-Rate = Annotated[
-    float | None, Option(metavar="HZ", help="Sampling rate, if the file has none.", rich_help_panel=FILES)
-]
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="Text encoding, if not Unicode.", rich_help_panel=FILES)
-]
-Decimal = Annotated[str | None, Option(metavar="MARK", help="Decimal mark: . or ,", rich_help_panel=FILES)]
+Rate = Annotated[float | None, Option(metavar="HZ", help="Sampling rate, if the file has none.")]
+Encoding = Annotated[str | None, Option(metavar="NAME", help="Text encoding, if not Unicode.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="Decimal mark: . or ,")]
 
-Json = Annotated[bool, Option("--json", help="Print the result as JSON.", rich_help_panel=RUN)]
-Force = Annotated[bool, Option("--force", help="Overwrite existing outputs.", rich_help_panel=RUN)]
-PrintConfig = Annotated[
-    bool, Option("--print-config", help="Print the equivalent YAML instead of running.", rich_help_panel=RUN)
-]
-Report = Annotated[str | None, Option(metavar="FILE.html", help="Also write a report.", rich_help_panel=RUN)]
-LoadState = Annotated[
-    str | None, Option(metavar="FILE", help="Go on from a saved state.", rich_help_panel=RUN)
-]
-SaveState = Annotated[
-    str | None, Option(metavar="FILE", help="Save the state at the end.", rich_help_panel=RUN)
-]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Force = Annotated[bool, Option("--force", help="Overwrite existing outputs.")]
+PrintConfig = Annotated[bool, Option("--print-config", help="Print the equivalent YAML instead of running.")]
+Report = Annotated[str | None, Option(metavar="FILE.html", help="Also write a report.")]
+LoadState = Annotated[str | None, Option(metavar="FILE", help="Go on from a saved state.")]
+SaveState = Annotated[str | None, Option(metavar="FILE", help="Save the state at the end.")]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import yaml
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, WithJsonSchema
@@ -116,7 +116,7 @@ def _explain(fault: Mapping[str, Any], document: Document) -> str:
     node: Any = document.data
     for step in steps:  # pydantic adds steps for unions and long forms, which the document does not have
         if (isinstance(node, dict) and step in node) or (isinstance(node, list) and isinstance(step, int)):
-            key, node = (*key, step), node[step]
+            key, node = (*key, step), cast(Any, node)[step]
     name = next((step for step in reversed(fault["loc"]) if isinstance(step, str)), "the pipeline")
     if isinstance(cause, InputError):
         message = str(cause)

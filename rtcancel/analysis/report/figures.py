@@ -92,7 +92,7 @@ def channel_figure(before: Sketch, after: Sketch) -> bytes:
     return _png(figure)
 
 
-def course_figure(times: Sequence[float], curves: dict[str, Sequence[float]]) -> bytes:
+def course_figure(times: Sequence[float], curves: dict[str, list[float]]) -> bytes:
     """A stage's step size over time, and beside it what else it tracks, if anything."""
     figure, axes = _figure(1, 1.9)
     unit, label = _time_unit(times[-1])

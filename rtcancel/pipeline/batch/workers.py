@@ -47,6 +47,7 @@ def on_processes(jobs: Sequence[Job], count: int) -> Iterator[Row]:
     busy: dict[Any, Job] = {}
     idle: list[Any] = []
     processes = []
+    connection: Any
     try:
         while waiting or busy:
             while waiting and len(busy) < count:
@@ -60,7 +61,8 @@ def on_processes(jobs: Sequence[Job], count: int) -> Iterator[Row]:
                 busy[connection] = waiting.popleft()
                 with contextlib.suppress(ConnectionError):  # shows below, as the end of the pipe
                     connection.send(busy[connection])
-            for connection in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for connection in ready:
                 job = busy.pop(connection)
                 try:
                     row = connection.recv()
