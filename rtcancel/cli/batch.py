@@ -16,7 +16,7 @@ def batch(
     config: options.ConfigFile,
     inputs: Annotated[
         list[str],
-        Argument(metavar="INPUT...", help="Files, globs, folders, a RECORDS list or physionet:DATABASE."),
+        Argument(metavar="INPUT", help="Files, globs, folders, a RECORDS list or physionet:DATABASE."),
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
     pair: Annotated[

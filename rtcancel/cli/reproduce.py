@@ -20,7 +20,7 @@ VERDICTS = {True: "yes", False: "NO", None: ""}
 def reproduce(
     papers: Annotated[
         list[str] | None,
-        Argument(metavar="[PAPER]...", help="nrvss, rvss, gamma-vss, vpnmn or vss-apa; all five by default."),
+        Argument(metavar="PAPER", help="nrvss, rvss, gamma-vss, vpnmn or vss-apa; all five by default."),
     ] = None,
     output: Annotated[
         str | None,
