@@ -1,7 +1,6 @@
 """Runs filters on many draws of a scenario, on all cores. The result does not hang on their number."""
 
 import copy
-import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -12,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtcancel.analysis.scenarios import Draw, Scenario, Signal
+from rtcancel.core.machine import core_count
 from rtcancel.filters.adaptive import AdaptiveFilter
 from rtcancel.filters.base import UpdateSpec
 from rtcancel.rules.registry import RuleSpec
@@ -67,8 +67,7 @@ def time_to(curve: Signal, level: float, width: int = 1) -> float:
 
 
 def cores() -> int:
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(available or 1, MAX_WORKERS)
+    return min(core_count(), MAX_WORKERS)
 
 
 def make_filter(taps: int, pair: Pair, references: int = 1) -> AdaptiveFilter:

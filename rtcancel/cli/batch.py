@@ -38,9 +38,10 @@ def batch(
     """Run a YAML pipeline over many recordings, skipping those that are finished."""
     from rtcancel.api import run_config
     from rtcancel.cli.running import progress_bar, short_path, show_json
+    from rtcancel.core.machine import core_count
     from rtcancel.pipeline.batch.job import DONE, FAILED, SKIPPED
     from rtcancel.pipeline.batch.run import SUMMARY, finish_batch, plan_jobs
-    from rtcancel.pipeline.batch.workers import core_count, on_cluster, on_processes
+    from rtcancel.pipeline.batch.workers import on_cluster, on_processes
 
     loaded = load(config, overrides)
     jobs = plan_jobs(

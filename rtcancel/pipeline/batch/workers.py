@@ -20,10 +20,6 @@ NO_WORKER_SECONDS = 60.0  # a cluster may be between workers for this long
 POLL_SECONDS = 1.0
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides, and sends SIGTERM
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
